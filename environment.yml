@@ -1,0 +1,22 @@
+name: epilib
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11,<3.14
+  - gmpy2>=2.2
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - mpmath>=1.3
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - nbval>=0.11
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - scipy>=1.14
+  - sympy>=1.14
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - .

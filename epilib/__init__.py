@@ -1,0 +1,46 @@
+"""Stochastic epidemic models: derived in SymPy, computed to full accuracy.
+
+Examples
+--------
+>>> import epilib as epi
+>>> size = epi.StandardSIR(susceptibles=200, contact_rate=2).final_size()
+>>> round(size.sf(100), 4)
+0.4937
+"""
+
+from importlib import import_module as _import_module
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `import epilib` costs nothing.
+_HOMES = {
+    "Distribution": "foundations.distribution",
+    "Period": "outbreaks.periods",
+    "Constant": "outbreaks.period_families",
+    "Exponential": "outbreaks.period_families",
+    "Gamma": "outbreaks.period_families",
+    "LogNormal": "outbreaks.period_families",
+    "Uniform": "outbreaks.period_families",
+    "Weibull": "outbreaks.period_families",
+    "StandardSIR": "outbreaks.standard_sir",
+    "Fit": "inference.fit",
+    "fit_final_sizes": "inference.final_sizes",
+    "subplots": "workbook.figures",
+    "Choice": "workbook.widgets",
+    "Slider": "workbook.widgets",
+    "explore": "workbook.widgets",
+    "check": "workbook.exercises",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epilib' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"epilib.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What every model stands on: distributions, argument checks and SymPy-to-code."""

@@ -1,0 +1,109 @@
+"""Argument checks. Each names the argument, its value and what is allowed."""
+
+import math
+import numbers
+import reprlib
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+# A Python number, or a SymPy expression that may hold symbols.
+Scalar = Any
+Seed = int | np.random.Generator | None
+
+
+def shown(value: object) -> str:
+    """Return a repr short enough for a message."""
+    if isinstance(value, int) and abs(value) > 10**30:
+        return f"about {Decimal(value):.0e}"
+    return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, sp.Expr):
+        return bool(value.is_number) and (value is sp.nan or bool(value.is_extended_real))
+    return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def whole(name: str, value: Any, low: int = 0, high: int = 10**12, advice: str = "") -> int:
+    """Return `value` as an int from `low` to `high`; `advice` is given when it is too large."""
+    number = _as_float(value) if _is_number(value) else None
+    if number is not None and low <= number <= high and value - int(value) in (0, 0.0):
+        return int(value)
+    message = f"{name} must be a whole number from {low:,} to {high:,}, not {shown(value)}"
+    if number is None:
+        raise TypeError(message)
+    raise ValueError(f"{message}. {advice}" if advice and number > high else message)
+
+
+def real(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    exclusive: bool = False,
+    symbolic: bool = False,
+) -> Scalar:
+    """Return `value`, checked to be finite and in range. Exact numbers stay exact."""
+    if symbolic and isinstance(value, sp.Expr) and value.free_symbols:
+        below = low > -math.inf and (
+            (value - low).is_nonpositive if exclusive else (value - low).is_negative
+        )
+        above = high < math.inf and (value - high).is_positive
+        if not (below or above or value.is_real is False):
+            return value
+    elif _is_number(value):
+        number = _as_float(value)
+        if math.isfinite(number) and (low < number < high if exclusive else low <= number <= high):
+            if isinstance(value, numbers.Integral) and not isinstance(value, sp.Expr):
+                return int(value)
+            return float(str(value)) if isinstance(value, np.floating) else value
+    limits = []
+    if low > -math.inf:
+        limits.append(f" above {low:g}" if exclusive else f" of at least {low:g}")
+    if high < math.inf:
+        limits.append(f" below {high:g}" if exclusive else f" at most {high:g}")
+    allowed = "a finite number" + " and".join(limits) + (", or a SymPy symbol" if symbolic else "")
+    error = ValueError if _is_number(value) or isinstance(value, sp.Expr) else TypeError
+    raise error(f"{name} must be {allowed}, not {shown(value)}")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value`, checked to be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {shown(value)}")
+    return bool(value)
+
+
+def floats(name: str, values: Any) -> np.ndarray:
+    """Return a number or an array of numbers as an array of doubles without NaN."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        if array.dtype.kind != "O" or not all(map(_is_number, array.flat)):
+            raise TypeError(f"{name} must be a number or an array of numbers, not {shown(values)}")
+        array = np.array([_as_float(value) for value in array.flat]).reshape(array.shape)
+    if np.isnan(array).any():
+        raise ValueError(f"{name} must hold numbers, not NaN")
+    return array.astype(float)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the random stream that a seed or a Generator stands for."""
+    if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(rng)
+    try:
+        return np.random.default_rng(whole("rng", rng, high=2**128))
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a whole number of at least 0 or a NumPy Generator, not {shown(rng)}"
+        ) from None

@@ -1,0 +1,86 @@
+"""From numbers to SymPy, and from SymPy to code."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import mpmath as mp
+import sympy as sp
+
+from epilib.foundations.checks import Scalar
+
+Result = TypeVar("Result")
+
+_CALL_BUDGET = 3_000_000  # a few seconds; counting calls gives every machine the same verdict
+
+
+def exactly(value: Scalar) -> sp.Expr:
+    """Return `value` in SymPy, reading a float as the decimal it prints as: 0.1 is 1/10."""
+    if isinstance(value, sp.Basic):
+        return value.xreplace({x: _rational_from_float(x) for x in value.atoms(sp.Float)})
+    if isinstance(value, mp.mpf):
+        return sp.Rational(*map(int, mp.libmp.to_rational(value._mpf_)))
+    fraction = Fraction(repr(float(value))) if isinstance(value, float) else Fraction(value)
+    return sp.Rational(fraction.numerator, fraction.denominator)
+
+
+def _rational_from_float(number: sp.Float) -> sp.Expr:
+    return exactly(float(number)) if number._prec <= 53 else sp.Rational(str(number))
+
+
+def to_mpf(value: Scalar) -> mp.mpf:
+    """Return a number at mpmath's current precision, with no stop at a double on the way."""
+    return mp.mpf(exactly(value)._to_mpmath(mp.mp.prec))
+
+
+def symbols_in(*values: Scalar) -> set[sp.Symbol]:
+    """Return the free symbols of numbers and expressions."""
+    return {s for value in values if isinstance(value, sp.Basic) for s in value.free_symbols}
+
+
+def require_numbers(task: str, *values: Scalar, advice: str = "") -> None:
+    """Refuse a numerical `task` while any of `values` holds a symbol."""
+    if names := sorted(map(str, symbols_in(*values))):
+        raise ValueError(f"{task} needs a number for {', '.join(names)}{advice}")
+
+
+def like_inputs(result: sp.Expr, *inputs: Scalar) -> Scalar:
+    """Return `result` in SymPy if any input was, and as a float otherwise."""
+    if any(isinstance(value, sp.Basic) for value in inputs):
+        return result
+    return float(result.evalf(25, maxn=2000))
+
+
+@lru_cache(maxsize=512)
+def compiled(formula: sp.Basic, arguments: tuple[sp.Symbol, ...], target: str) -> Callable:
+    """Lambdify `formula` for "mpmath" or "numpy", once."""
+    modules = ["scipy", "numpy"] if target == "numpy" else target
+    return sp.lambdify(arguments, formula, modules, dummify=True)
+
+
+class _BudgetSpent(BaseException):
+    """Not an Exception, so that no handler inside SymPy swallows it."""
+
+
+def within_budget(derive: Callable[[], Result]) -> Result | None:
+    """Run a derivation that may never end; return None if SymPy fails or takes too long."""
+    calls = 0
+
+    def count(*_: Any) -> None:
+        nonlocal calls
+        calls += 1
+        if calls > _CALL_BUDGET:
+            raise _BudgetSpent
+
+    # A trace hook, unlike an alarm signal, works on Windows and off the main thread.
+    previous = sys.gettrace()
+    with mp.workprec(mp.mp.prec), contextlib.suppress(_BudgetSpent, Exception):
+        sys.settrace(count)
+        try:
+            return derive()
+        finally:
+            sys.settrace(previous)
+    return None

@@ -1,0 +1,1 @@
+"""Single outbreaks in closed populations."""

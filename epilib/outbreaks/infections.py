@@ -1,0 +1,46 @@
+"""The final size in doubles: choosing the row and the recursion that suit a period."""
+
+import numpy as np
+
+from epilib.foundations.symbolic import to_mpf
+from epilib.outbreaks import quadrature, recursions, rows, sweep
+from epilib.outbreaks.period_families import Constant
+from epilib.outbreaks.periods import Period
+from epilib.outbreaks.sweep import Row
+
+_MOST_STAGE_ENDS = 20_000  # beyond this the general method is quicker, and rounding would build up
+
+
+def infection_row(period: Period, n: int, rate: float, floor: float, largest: int) -> Row:
+    """Return the law, on 0..largest, of how many of n one infective infects, each at `rate`."""
+    if isinstance(period, Constant):
+        return rows.binomial_row(n, rate * float(period.length), floor, largest)
+    if not period._pieces:
+        return rows.row_by_differences(
+            lambda i: period._laplace_in_mpmath(to_mpf(rate) * i), n, floor, largest
+        )
+    length = rows.room_for(n, largest)
+
+    def weighted_sum(time: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            mixture = rows.binomial_mixture(float(n), rate * time, weights, length, floor)
+        return np.append(mixture[: largest + 1], weights.sum())
+
+    integrals = quadrature.expectation(period._pieces, weighted_sum, 1e-3 * floor)
+    return Row(integrals[:-1] / integrals[-1])
+
+
+def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float) -> Row:
+    """Return the law of the final size for n, m ≥ 1, dropping states below `floor`."""
+    rate = contact_rate / n
+    if (stages := period._stages()) and n <= sweep.LARGEST_IN_FULL:
+        count, stage_rate = stages
+        if count * (n + m) <= _MOST_STAGE_ENDS:
+            return Row(recursions.by_events(n, m, count, min(rate / stage_rate, 1e290)))
+    # What is dropped from the row is dropped m times over.
+    row = infection_row(period, n, rate, floor / m, n)
+    sweep.refuse_endless_sweep(row, floor)
+    start = sweep.together(row, m, floor / m)
+    if n <= sweep.LARGEST_IN_FULL:
+        return Row(recursions.one_at_a_time(start.law, row.law))
+    return sweep.sweep(start, row, floor)

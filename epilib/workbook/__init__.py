@@ -1,0 +1,1 @@
+"""What the lessons need: figures, widgets, exercises and the command line."""

@@ -1,0 +1,146 @@
+"""The `epilib` command."""
+
+import argparse
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from epilib import __version__
+
+_DEFAULT_FOLDER = "epilib-workbook"
+
+
+def _bundled_lessons() -> Path:
+    packaged = Path(__file__).parent / "notebooks"
+    return packaged if packaged.is_dir() else Path(__file__).parents[2] / "notebooks"
+
+
+def copy_workbook(folder: Path) -> tuple[list[str], list[str]]:
+    """Copy the lessons that `folder` lacks; return their names, and those of its changed ones."""
+    folder.mkdir(parents=True, exist_ok=True)
+    copied, changed = [], []
+    for lesson in sorted(_bundled_lessons().glob("*.ipynb")):
+        target = folder / lesson.name
+        if not os.path.lexists(target):
+            # Not copy(), which would pass on the permissions of a read-only installation.
+            shutil.copyfile(lesson, target)
+            copied.append(lesson.name)
+        elif not target.is_file() or target.read_bytes() != lesson.read_bytes():
+            changed.append(lesson.name)
+    return copied, changed
+
+
+def _lab(folder: Path, passed: list[str]) -> int:
+    from jupyterlab.labapp import LabApp
+
+    copied, changed = copy_workbook(folder)
+    print(f"Workbook in {folder}: {len(copied)} notebook(s) added.", flush=True)
+    if changed:
+        print(f"Kept your {', '.join(changed)}. Rename one to get a fresh copy.", flush=True)
+    os.chdir(folder)
+    defaults = {
+        ("--ServerApp.ip", "--ip"): "127.0.0.1",
+        ("--LabApp.default_url",): "/lab/tree/00-start.ipynb",
+    }
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        defaults["--ServerApp.allow_root", "--allow-root"] = "True"
+    given = {argument.partition("=")[0] for argument in passed}
+    settings = [
+        f"{names[0]}={value}" for names, value in defaults.items() if not given & set(names)
+    ]
+    sys.argv[1:] = [*settings, *passed]
+    server = LabApp.initialize_server(argv=sys.argv[1:])
+    identity = server.identity_provider
+    if not identity.auth_enabled and not any(name.endswith(".token") for name in given):
+        # A configuration file has turned the token off, which would let any local user run code.
+        identity.token, identity.token_generated = secrets.token_hex(24), True
+    server.start()
+    return 0
+
+
+def notebooks_in(paths: Sequence[Path]) -> list[Path]:
+    """Return the notebooks that `paths` name, looking through folders but not hidden ones."""
+    found = []
+    for path in paths:
+        if path.is_dir():
+            inside = sorted(path.rglob("*.ipynb"))
+            found += [p for p in inside if not any(x[0] == "." for x in p.relative_to(path).parts)]
+        elif path.is_file() and path.suffix == ".ipynb":
+            found.append(path)
+        else:
+            raise FileNotFoundError(f"{path} is neither a notebook nor a folder")
+    if not found:
+        raise FileNotFoundError(f"no notebooks in {', '.join(map(str, paths))}")
+    return [path.resolve() for path in found]
+
+
+def make_outputs_repeatable() -> None:
+    """Keep whatever depends on timing out of the outputs of kernels started from here on."""
+    os.environ["EPILIB_PROGRESS"] = "0"
+    os.environ.pop("MPLBACKEND", None)  # a kernel must choose its own inline backend
+    import matplotlib.font_manager  # noqa: F401 - its first import announces a slow font search
+
+
+def _check(notebooks: list[Path], passed: list[str]) -> int:
+    with tempfile.TemporaryDirectory() as scratch:
+        # An empty configuration, so that no pytest settings nearby can loosen the check.
+        settings = Path(scratch, "pytest.ini")
+        settings.write_text("[pytest]\n")
+        root = os.path.commonpath([notebook.parent for notebook in notebooks])
+        command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "--noconftest"]
+        command += ["-c", str(settings), f"--rootdir={root}", "-p", "no:cacheprovider"]
+        return subprocess.call([*command, *map(str, notebooks), *passed])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="epilib", description="A workbook on stochastic epidemics."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    lab = commands.add_parser(
+        "lab",
+        help="copy the workbook to a folder and open it in JupyterLab",
+        epilog="Existing files are never overwritten. Options after DIR go to JupyterLab.",
+    )
+    lab.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_FOLDER)
+    check = commands.add_parser(
+        "check",
+        help="run notebooks and compare every cell with its stored output",
+        epilog="Options after the paths go to pytest.",
+    )
+    refresh = commands.add_parser("refresh", help="run notebooks and store their new outputs")
+    check.add_argument("paths", metavar="PATH", nargs="*", type=Path, default=[Path()])
+    refresh.add_argument("paths", metavar="PATH", nargs="+", type=Path)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Everything from the first option on passes through, so that `--port 9999` names no folder.
+    cut = len(words)
+    if words[:1] in (["lab"], ["check"]):
+        options = (
+            i for i, w in enumerate(words) if w.startswith("-") and w not in ("-h", "--help")
+        )
+        cut = next(options, cut)
+    parser = _parser()
+    arguments, passed = parser.parse_args(words[:cut]), words[cut:]
+    try:
+        if arguments.command == "lab":
+            return _lab(arguments.folder.expanduser().resolve(), passed)
+        notebooks = notebooks_in(arguments.paths)
+        make_outputs_repeatable()
+        if arguments.command == "check":
+            return _check(notebooks, passed)
+        from epilib.workbook.outputs import refresh
+
+        return refresh(notebooks)
+    except OSError as error:
+        parser.exit(2, f"epilib: {error}\n")

@@ -1,0 +1,72 @@
+"""What the library's `.plot()` methods draw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from epilib.foundations import checks
+from epilib.workbook.figures import subplots
+
+if TYPE_CHECKING:
+    from epilib.outbreaks.sellke import Outbreak
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be Matplotlib axes or None, not {checks.shown(ax)}")
+    return ax or subplots()[1]
+
+
+def plot_law(
+    support: np.ndarray, heights: np.ndarray, name: str, ax: Axes | None, **style: Any
+) -> Axes:
+    """Draw a law as a shaded outline of bars, through which other laws still show."""
+    ax = _axes(ax)
+    x = np.concatenate([[support[0] - 1], support, [support[-1] + 1]])
+    y = np.pad(heights, 1)
+    (line,) = ax.plot(x, y, drawstyle="steps-mid", **style)
+    ax.fill_between(x, y, step="mid", color=line.get_color(), alpha=0.15, linewidth=0)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel=name, ylabel="probability")
+    return ax
+
+
+def plot_outbreak(outbreak: Outbreak, ax: Axes | None) -> Axes:
+    """Draw the infection pressure over time, against the thresholds that it passes or misses."""
+    ax = _axes(ax)
+    pressure, size = outbreak.path["pressure"], outbreak.final_size
+    passed, missed = outbreak.thresholds[:size], outbreak.thresholds[size:]
+    end = pressure.index[-1]
+    ax.plot(pressure.index, pressure, linewidth=2, label="pressure A(t)")
+    ax.plot(outbreak.infection_times, passed, "o", markersize=5, label="infections")
+    ax.hlines(passed, 0, outbreak.infection_times, "0.75", linewidth=0.8)
+    ax.hlines(missed[:8], 0, end, "0.3", ":", linewidth=1, label="thresholds not reached")
+    top = max([pressure.iloc[-1], *missed[:2]]) or 1
+    ax.set(xlabel="time", ylabel="pressure", ylim=(0, 1.08 * top))
+    ax.grid(False)
+    ax.legend(loc="lower right")
+    return ax
+
+
+def plot_profile(
+    values: np.ndarray,
+    heights: Sequence[float],
+    name: str,
+    estimate: float,
+    threshold: float,
+    ax: Axes | None,
+) -> Axes:
+    """Draw a log-likelihood, its maximum and the level that cuts out the 95% interval."""
+    ax = _axes(ax)
+    ax.plot(values, heights, label="log-likelihood")
+    ax.plot(values[[0, -1]], [threshold, threshold], label="95% cut-off")
+    if np.isfinite(estimate):
+        ax.axvline(estimate, color="0.3", linestyle=":", label=f"estimate {estimate:.4g}")
+    ax.set(xlabel=name.replace("_", " "), ylabel="log-likelihood")
+    ax.legend()
+    return ax
