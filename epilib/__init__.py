@@ -5,7 +5,7 @@ Examples
 >>> import epilib as epi
 >>> size = epi.StandardSIR(susceptibles=200, contact_rate=2).final_size()
 >>> round(size.sf(100), 4)
-0.4937
+0.488
 """
 
 from importlib import import_module as _import_module

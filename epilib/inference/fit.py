@@ -100,7 +100,7 @@ class Fit:
         >>> from scipy import stats
         >>> fit = epi.fit_final_sizes([29], epi.StandardSIR, susceptibles=119)
         >>> print(f"{fit.posterior(stats.uniform(0, 5)).mean():.2f}")
-        1.21
+        1.25
         """
         landmarks = [self._estimate, *self._interval(0.95)]
         with Progress("posterior") as progress:

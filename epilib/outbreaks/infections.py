@@ -41,6 +41,7 @@ def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float
     row = infection_row(period, n, rate, floor / m, n)
     sweep.refuse_endless_sweep(row, floor)
     start = sweep.together(row, m, floor / m)
-    if n <= sweep.LARGEST_IN_FULL:
+    # Strides pay only once the row is much shorter than the population.
+    if n <= min(sweep.LARGEST_IN_FULL, 4 * np.count_nonzero(row.law) + 200):
         return Row(recursions.one_at_a_time(start.law, row.law))
     return sweep.sweep(start, row, floor)

@@ -253,7 +253,7 @@ class LogNormal(_Family):
     Examples
     --------
     >>> round(epi.LogNormal(mu=0, sigma=0.5).laplace(1), 6)
-    0.369949
+    0.369874
     """
 
     mu: Scalar = 0

@@ -23,6 +23,7 @@ _LARGEST_IN_DIGITS = 2_000
 _LARGEST_BY_QUADRATURE = 300
 _LARGEST_SYSTEM = 500
 _MOST_DRAWS = 2e10
+_MOST_DROPPED = 1e-15
 _LARGER = "major_outbreak_size() and small_outbreak_pmf() serve any population"
 
 
@@ -48,7 +49,7 @@ class StandardSIR:
     --------
     >>> model = epi.StandardSIR(susceptibles=200, contact_rate=2, period=epi.Constant())
     >>> round(model.final_size().mean(), 3)
-    126.394
+    126.259
     """
 
     susceptibles: int
@@ -108,8 +109,10 @@ class StandardSIR:
         if digits is not None:
             digits = checks.whole("digits", digits, 1, 1_000)
             return Distribution(self._to_digits(digits), name="final size", digits=digits)
-        law, dropped = self._in_doubles(sweep.floor_for(self.susceptibles))
-        return Distribution(law, name="final size", dropped_mass=dropped)
+        floor = sweep.floor_for(self.susceptibles)
+        while (result := self._in_doubles(floor)).dropped > _MOST_DROPPED:
+            floor /= 1e4
+        return Distribution(result.law, name="final size", dropped_mass=result.dropped)
 
     def _in_doubles(self, floor: float) -> sweep.Row:
         n = checks.whole("susceptibles", self.susceptibles, high=_LARGEST, advice=_LARGER)

@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 def floor_for(susceptibles: int) -> float:
     """Return the mass below which a state is negligible."""
-    return FULL_FLOOR if susceptibles <= LARGEST_IN_FULL else 1e-18 / susceptibles**2
+    return FULL_FLOOR if susceptibles <= LARGEST_IN_FULL else 1e-16 / susceptibles**2
 
 
 @njit(cache=True)

@@ -1,0 +1,63 @@
+import ast
+import doctest
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import epilib
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FLOORS = {"foundations": 0, "outbreaks": 1, "inference": 2, "workbook": 3}
+
+
+def test_the_conda_environment_matches_the_package():
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert listed == ["python>=3.11,<3.14", *PROJECT["dependencies"], "pip", {"pip": ["."]}]
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    pairs = re.findall(r"(?m)^(\S+)==([^\s;]+)", (ROOT / "constraints.txt").read_text())
+    pins = {canonicalize_name(name): version for name, version in pairs}
+    for need in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
+        assert pins[canonicalize_name(need.name)] in need.specifier
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, epilib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"sympy", "numba", "pandas", "matplotlib", "numpy", "scipy"} & set(loaded)
+
+
+@pytest.mark.parametrize("name", epilib.__all__)
+def test_public_names_have_an_example_and_a_place_in_the_reference(name):
+    assert ">>>" in getattr(epilib, name).__doc__
+    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
+
+
+def test_imports_point_downwards():
+    for path in (ROOT / "epilib").glob("*/**/*.py"):
+        floor = FLOORS[path.relative_to(ROOT).parts[1]]
+        tree = ast.parse(path.read_text("utf-8"))
+        plots = [n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "plot"]
+        excused = {node for plot in plots for node in ast.walk(plot)}
+        for node in set(ast.walk(tree)) - excused:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("epilib."):
+                assert FLOORS[node.module.split(".")[1]] <= floor, f"{path}:{node.lineno}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run_and_its_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    examples = doctest.DocTestParser().get_doctest(text.replace("```", ""), {}, page.name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target

@@ -1,0 +1,89 @@
+"""`epilib lab`, with a real server on the loopback interface and a real browser."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+
+import pytest
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    home = tmp_path_factory.mktemp("jupyter")
+    # Many container images turn the token off like this.
+    (home / "jupyter_server_config.json").write_text('{"IdentityProvider": {"token": ""}}')
+    folders = dict.fromkeys(
+        ["JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"], str(home)
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "epilib",
+        "lab",
+        str(home / "book"),
+        "--no-browser",
+        "--port=0",
+    ]
+    command += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
+    command += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    with (home / "log").open("w") as log:
+        process = subprocess.Popen(command, env=os.environ | folders, stdout=log, stderr=log)
+    try:
+        deadline = time.monotonic() + 120
+        while "is running at" not in (home / "log").read_text():
+            assert process.poll() is None, (home / "log").read_text()
+            assert time.monotonic() < deadline
+            time.sleep(0.2)
+        yield json.loads(next(home.glob("jpserver-*.json")).read_text())
+    finally:
+        process.terminate()
+        process.wait(60)
+
+
+def test_the_server_is_local_and_wants_its_token(server):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    assert server["hostname"] == "127.0.0.1"
+    with pytest.raises(urllib.error.HTTPError, match="403") as refusal:
+        opener.open(server["url"] + "api/contents")
+    refusal.value.close()
+    with opener.open(f"{server['url']}api/contents?token={server['token']}") as response:
+        assert "00-start.ipynb" in [entry["name"] for entry in json.load(response)["content"]]
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
+def test_a_slider_in_lesson_02_changes_its_picture(server):
+    from playwright.sync_api import expect, sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        # Tall enough that JupyterLab, which draws only what is in view, draws the whole lesson.
+        page = browser.new_page(viewport={"width": 1280, "height": 16_000})
+        page.set_default_timeout(120_000)
+        expect.set_options(timeout=240_000)
+        page.goto(f"{server['url']}lab/tree/02-final-size.ipynb?token={server['token']}")
+        expect(page.locator(".jp-RenderedImage img").first).to_be_visible()  # the stored still
+        expect(page.get_by_text("| Idle")).to_be_visible()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.get_by_text("Run All Cells", exact=True).click()
+
+        widget = page.locator(".widget-vbox", has_text="susceptibles n")
+        picture = widget.locator("img")
+        expect(picture).to_be_visible()
+        expect(page.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
+        address, before = picture.get_attribute("src"), picture.screenshot()
+        track = widget.locator(".noUi-base").first
+        track.click(position={"x": 0.8 * track.bounding_box()["width"], "y": 1})
+        expect(picture).not_to_have_attribute("src", address)
+        expect(widget.locator(".widget-readout").first).not_to_have_text("2.0")
+        assert picture.screenshot() != before
+        assert page.locator('[data-mime-type="application/vnd.jupyter.stderr"]').count() == 0
+        assert page.locator("mjx-merror").count() == 0
+        browser.close()
