@@ -27,6 +27,10 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
 
 
+def _unwrapped(value: Any) -> Any:
+    return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
+
+
 def _as_float(value: Any) -> float:
     try:
         return float(value)
@@ -36,6 +40,7 @@ def _as_float(value: Any) -> float:
 
 def whole(name: str, value: Any, low: int = 0, high: int = 10**12, advice: str = "") -> int:
     """Return `value` as an int from `low` to `high`; `advice` is given when it is too large."""
+    value = _unwrapped(value)
     number = _as_float(value) if _is_number(value) else None
     if number is not None and low <= number <= high and value - int(value) in (0, 0.0):
         return int(value)
@@ -55,6 +60,7 @@ def real(
     symbolic: bool = False,
 ) -> Scalar:
     """Return `value`, checked to be finite and in range. Exact numbers stay exact."""
+    value = _unwrapped(value)
     if symbolic and isinstance(value, sp.Expr) and value.free_symbols:
         below = low > -math.inf and (
             (value - low).is_nonpositive if exclusive else (value - low).is_negative
@@ -83,6 +89,13 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(value)
+
+
+def arithmetic(digits: Any, exact: Any) -> int | None:
+    """Check the choice between doubles, `digits` and `exact`; return the digits, if any."""
+    if flag("exact", exact) and digits is not None:
+        raise ValueError(f"give digits={shown(digits)} or exact=True, not both")
+    return None if digits is None else whole("digits", digits, 1, 1_000)
 
 
 def floats(name: str, values: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ import sympy as sp
 
 from epilib.foundations import checks
 from epilib.foundations.precision import bits_for
-from epilib.foundations.symbolic import require_numbers, symbols_in
+from epilib.foundations.symbolic import exactly, require_numbers, symbols_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,15 @@ if TYPE_CHECKING:
 class Distribution:
     """The law of a count, with the methods of a frozen ``scipy.stats`` distribution.
 
-    Models return it; results keep the arithmetic of the probabilities (doubles, mpmath or SymPy).
+    Results keep the arithmetic of the probabilities: doubles, mpmath or SymPy.
+
+    Parameters
+    ----------
+    probabilities : sequence
+        Those of `first`, `first` + 1, and so on.
+    first : int, default 0
+    name, dropped_mass, digits
+        Set by the models that return a distribution.
 
     Attributes
     ----------
@@ -57,15 +65,23 @@ class Distribution:
         values = np.array(probabilities)
         if values.ndim != 1 or not values.size:
             raise ValueError(f"probabilities must be a list, not {checks.shown(probabilities)}")
-        self._exact = isinstance(values[0], sp.Basic)
+        self._exact = values.dtype == object and any(isinstance(x, sp.Basic) for x in values)
         self._digits = digits
-        if not self._exact and digits is None:
+        if self._exact:
+            terms = (
+                x if isinstance(x, sp.Expr) else checks.real("probabilities", x) for x in values
+            )
+            values = np.array([x if isinstance(x, sp.Expr) else exactly(x) for x in terms])
+        elif digits is None:
             values = checks.floats("probabilities", values)
-            if values.min() < 0 or abs(values.sum() + dropped_mass - 1) > 1e-9:
+        if not self._exact or all(x.is_Number for x in values):
+            doubles = values.astype(float)
+            if doubles.min() < 0 or not abs(doubles.sum() + dropped_mass - 1) <= 1e-9:
                 raise ValueError(
                     "probabilities must be at least 0 and sum to 1; the least is "
-                    f"{values.min():g} and the sum {values.sum():.12g}"
+                    f"{doubles.min():g} and the sum {doubles.sum():.12g}"
                 )
+        first = checks.whole("first", first, -(10**12))
         self.probabilities = values
         self.support = np.arange(first, first + values.size)
         self.probabilities.flags.writeable = self.support.flags.writeable = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from scipy import stats
 
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
-from epilib.inference import likelihood
+from epilib.inference import goodness, likelihood
+from epilib.inference.surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,8 @@ class Fit:
         The estimate of each parameter, by name.
     log_likelihood : float
         Its value at the estimates.
+    aic : float
+        Akaike's information criterion.
     converged : bool
         Whether the maximum was found.
     on_boundary : bool
@@ -41,40 +44,44 @@ class Fit:
     (True, 0.0)
     """
 
-    def __init__(
-        self, curve: likelihood.Curve, name: str, scale: likelihood.Scale, starts: Sequence[float]
-    ) -> None:
-        self._curve, self._scale, self._start = curve, scale, starts[0]
-        with Progress("fitting") as progress:
-            estimate, self.converged = likelihood.maximise(progress.counting(curve), scale, starts)
-        self._name, self._estimate = name, estimate
-        self.log_likelihood = curve(estimate)
-        self.on_boundary = estimate in scale.limits
+    def __init__(self, surface: Surface, counts: Callable[..., goodness.Tables]) -> None:
+        self._surface, self._counts = surface, counts
+        self._intervals: dict[tuple[int, float], tuple[float, float]] = {}
+        self.log_likelihood, self.converged = float(surface.maximum), surface.converged
+        at_limits = [
+            f"the estimate of {name} is on the boundary, at {value:g}"
+            for name, value, scale in zip(
+                surface.names, surface.estimates, surface.scales, strict=True
+            )
+            if value in scale.limits
+        ]
+        self.on_boundary = bool(at_limits)
         self.message = "converged" if self.converged else "the search did not converge"
-        if self.on_boundary:
+        if at_limits and self.converged:
             self.message = (
-                f"the estimate of {name} is on the boundary, at {estimate:g}: the data bound it "
-                "on one side only, and the interval's level is rough"
+                f"{'; '.join(at_limits)}: the data bound it on one side at most, and the "
+                "interval's level is rough"
             )
 
     @property
     def estimates(self) -> pd.Series:
         """The estimate of each parameter, by name."""
-        return pd.Series({self._name: self._estimate}, name="estimate")
+        return pd.Series(self._surface.estimates, self._surface.names, name="estimate")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Of models fitted to the same data, the lowest is preferred."""
+        return 2 * len(self._surface.names) - 2 * self.log_likelihood
 
     def _threshold(self, level: float) -> float:
         level = float(checks.real("level", level, 0, 1, exclusive=True))
         return self.log_likelihood - stats.chi2.ppf(level, 1) / 2
 
-    def _interval(self, level: float) -> tuple[float, float]:
-        with Progress("profiling") as progress:
-            return likelihood.interval(
-                progress.counting(self._curve),
-                self._scale,
-                self._estimate,
-                self._start,
-                self._threshold(level),
-            )
+    def _interval(self, index: int, level: float) -> tuple[float, float]:
+        key = index, self._threshold(level)
+        if key not in self._intervals:
+            self._intervals[key] = self._surface.interval(*key)
+        return self._intervals[key]
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return profile-likelihood intervals: "lower" and "upper", by parameter name.
@@ -85,7 +92,33 @@ class Fit:
                       lower  upper
         contact_rate   0.67   1.88
         """
-        return pd.DataFrame([self._interval(level)], [self._name], ["lower", "upper"])
+        ends = [self._interval(index, level) for index in range(len(self._surface.names))]
+        return pd.DataFrame(ends, self._surface.names, ["lower", "upper"])
+
+    def expected_counts(self) -> pd.DataFrame:
+        """Return how often each outcome was "observed", and is "expected" under the fit.
+
+        Outbreaks are grouped by their numbers at the start, by the generations seen, and by their
+        covariates if those take at most 12 patterns.
+
+        Examples
+        --------
+        >>> fit = epi.fit_final_sizes([0, 1], epi.ReedFrost, susceptibles=1, counts=[3, 1])
+        >>> fit.expected_counts()["expected"].round(3).tolist()
+        [3.0, 1.0]
+        """
+        return goodness.combined(self._counts(*self._surface.best))
+
+    def goodness_of_fit(self) -> pd.Series:
+        """Return Pearson's test of `expected_counts`, with counts expected below 5 pooled.
+
+        Examples
+        --------
+        >>> fit = epi.fit_final_sizes(range(3), epi.ReedFrost, susceptibles=2, counts=[20, 30, 20])
+        >>> list(fit.goodness_of_fit().index)
+        ['chi_squared', 'degrees_of_freedom', 'p_value']
+        """
+        return goodness.pearson(self._counts(*self._surface.best), len(self._surface.names))
 
     def posterior(self, prior: Any) -> Any:
         """Return the parameter's posterior, by quadrature, as a frozen SciPy distribution.
@@ -102,22 +135,35 @@ class Fit:
         >>> print(f"{fit.posterior(stats.uniform(0, 5)).mean():.2f}")
         1.25
         """
-        landmarks = [self._estimate, *self._interval(0.95)]
+        surface = self._surface
+        if len(surface.names) > 1:
+            raise ValueError(f"posterior() serves fits of one parameter, not of {surface.names}")
+        landmarks = [*surface.estimates, *self._interval(0, 0.95)]
         with Progress("posterior") as progress:
-            return likelihood.posterior(
-                progress.counting(self._curve), self._scale, landmarks, prior
-            )
+            curve = progress.counting(surface.profile(0))
+            return likelihood.posterior(curve, surface.scales[0], landmarks, prior)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the log-likelihood with the 95% interval, and return the axes."""
+    def plot(self, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
+        """Draw a parameter's profile log-likelihood (the first's, by default); return the axes."""
         from epilib.workbook.plots import plot_profile
 
-        low, high = self._interval(0.998)
-        values = np.linspace(low, high if np.isfinite(high) else 5 * self._interval(0.5)[0] + 1, 81)
+        names = self._surface.names
+        if parameter not in (None, *names):
+            raise ValueError(f"parameter must be one of {names}, not {checks.shown(parameter)}")
+        index = 0 if parameter is None else names.index(parameter)
+        low, high = self._interval(index, 0.998)
+        if np.isinf([low, high]).any():  # show the bounded side, and a stretch of the plateau
+            ends = [x for x in (low, high, *self._interval(index, 0.5)) if np.isfinite(x)] or [
+                -5,
+                5,
+            ]
+            reach = 4 * (max(ends) - min(ends)) or 1
+            low, high = max(low, min(ends) - reach), min(high, max(ends) + reach)
+        values = np.linspace(low, high, 81 if len(names) == 1 else 31)
         with Progress("profiling", len(values)) as progress:
-            heights = list(map(progress.counting(self._curve), values))
-        threshold = self._threshold(0.95)
-        return plot_profile(values, heights, self._name, self._estimate, threshold, ax)
+            heights = list(map(progress.counting(self._surface.profile(index)), values))
+        estimate, threshold = self._surface.estimates[index], self._threshold(0.95)
+        return plot_profile(values, heights, names[index], estimate, threshold, ax)
 
     def _table(self) -> pd.DataFrame:
         table = self.intervals().rename(columns=lambda end: f"{end} 95%")

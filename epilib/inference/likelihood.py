@@ -1,4 +1,4 @@
-"""Maximising, profiling and integrating the likelihood of one parameter."""
+"""Maximising, profiling and integrating a log-likelihood along one parameter."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, optimize, stats
+from scipy import interpolate, optimize, special, stats
 
 from epilib.foundations import checks
 
 Curve = Callable[[float], float]
 
-_IMPOSSIBLE = -1e30  # stands in for log 0, on which optimisers stumble
+IMPOSSIBLE = -1e30  # stands in for log 0, on which optimisers stumble
 _FARTHEST = 700.0  # on the working scale
 
 
@@ -26,10 +26,16 @@ class Scale:
 
     def working(self, curve: Curve) -> Curve:
         """Return `curve` as a finite function on the working scale."""
-        return lambda x: max(curve(float(self.to_natural(x))), _IMPOSSIBLE)
+        return lambda x: max(curve(float(self.to_natural(x))), IMPOSSIBLE)
 
 
 POSITIVE = Scale((0.0, math.inf), np.log, np.exp)
+PROBABILITY = Scale((0.0, 1.0), special.logit, special.expit)
+
+
+def unbounded(unit: float) -> Scale:
+    """Return the scale of a real parameter for which `unit` is a sizeable change."""
+    return Scale((-math.inf, math.inf), lambda value: value / unit, lambda x: x * unit)
 
 
 def _walk(
@@ -67,7 +73,7 @@ def maximise(curve: Curve, scale: Scale, starts: Iterable[float]) -> tuple[float
     limit = max(scale.limits, key=curve)
     if curve(limit) >= height(inside) - 1e-9:
         return limit, True
-    return float(scale.to_natural(inside)), bool(result.success) and height(inside) > _IMPOSSIBLE
+    return float(scale.to_natural(inside)), bool(result.success) and height(inside) > IMPOSSIBLE
 
 
 def interval(
@@ -97,42 +103,62 @@ def interval(
     return end(-1, scale.limits[0]), end(1, scale.limits[1])
 
 
+@np.errstate(divide="ignore", over="ignore")  # vague priors reach 0 and infinity
 def posterior(curve: Curve, scale: Scale, landmarks: Iterable[float], prior: Any) -> Any:
-    """Multiply the likelihood by a prior on a fine grid that closes in on the product's mass."""
-    if not isinstance(getattr(prior, "dist", prior), stats.rv_continuous):
+    """Multiply the likelihood by a prior, on a grid refined wherever the product has mass."""
+    family = getattr(prior, "dist", prior)
+    if not isinstance(family, stats.rv_continuous) or (family is prior and family.numargs):
         raise TypeError(
-            "prior must be a continuous SciPy distribution, such as scipy.stats.expon(scale=2), "
-            f"not {checks.shown(prior)}"
+            "prior must be a frozen scipy.stats.rv_continuous, such as scipy.stats.norm(1, 2) or "
+            f"scipy.stats.gamma(2), not {checks.shown(prior)}"
         )
-    tails = np.array([1e-14, 1e-9, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.5])
     low, high = max(prior.support()[0], scale.limits[0]), min(prior.support()[1], scale.limits[1])
     if not low < high:
         raise ValueError(f"prior must give some probability to the range {scale.limits}")
+    tails = np.array([1e-14, 1e-9, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.5])
     points = np.concatenate([prior.ppf(tails), prior.isf(tails), list(landmarks), [low, high]])
-    with np.errstate(divide="ignore"):
-        x = np.unique(scale.to_working(np.clip(points, low, high)))
-        bounds = np.clip(scale.to_working(np.array([low, high])), -_FARTHEST, _FARTHEST)
-    x = x[np.isfinite(x)]
-    x = np.unique(np.clip([x[0] - 30, *x, x[-1] + 30], *bounds))
+    x = scale.to_working(np.clip(points, low, high))
+    x = np.unique(np.clip(x, -_FARTHEST, _FARTHEST).round(12))
     height = scale.working(curve)
-
-    def prior_masses(edges: np.ndarray) -> np.ndarray:
-        below, above = prior.cdf(edges), prior.sf(edges)
-        return np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 0.0)
-
     heights = np.array([height(point) for point in x])
-    for count in (33, 33, 161):
-        with np.errstate(divide="ignore"):
-            masses = np.log(prior_masses(scale.to_natural(x)))
-        masses += np.maximum(heights[1:], heights[:-1])
-        if not masses.max() > _IMPOSSIBLE / 2:
+
+    def edges_and_masses(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        edges = scale.to_natural(x)
+        if x[0] == -_FARTHEST and np.isfinite(low):
+            edges[0] = low  # a vague prior can have half of its mass beyond the horizon
+        below, above = prior.cdf(edges), prior.sf(edges)
+        return edges, np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 0.0)
+
+    # Halve each stretch that matters, until the likelihood is nearly straight along it.
+    settled = np.zeros(len(x) - 1, bool)
+    for _ in range(60):
+        most = np.log(edges_and_masses(x)[1]) + np.maximum(heights[1:], heights[:-1])
+        if not most.max() > IMPOSSIBLE / 2:
             raise ValueError("prior gives no probability to any value that the data allow")
-        kept = np.flatnonzero(masses > masses.max() - 25)
-        x = np.linspace(x[kept[0]], x[kept[-1] + 1], count)
-        heights = np.array([height(point) for point in x])
-    possible = heights > _IMPOSSIBLE
-    fine = np.linspace(x[possible][0], x[possible][-1], 8_001)
-    smooth = interpolate.CubicSpline(x[possible], heights[possible])((fine[1:] + fine[:-1]) / 2)
-    edges = scale.to_natural(fine)
-    weights = np.exp(smooth - smooth.max()) * prior_masses(edges)
-    return stats.rv_histogram((weights / weights.sum(), edges), density=False)()
+        matters = most > most.max() - 25
+        if not (split := np.flatnonzero(matters & ~settled)).size:
+            break
+        middles = (x[split] + x[split + 1]) / 2
+        found = np.array([height(point) for point in middles])
+        before, after = heights[split], heights[split + 1]
+        straight = abs(found - (before + after) / 2) < 0.01
+        settled[split] = straight & (
+            (x[split + 1] - x[split] < 0.25) | (abs(after - before) < 1e-7)
+        )
+        x, heights = np.insert(x, split + 1, middles), np.insert(heights, split + 1, found)
+        settled = np.insert(settled, split + 1, settled[split])
+
+    ends = np.flatnonzero(matters)
+    x, heights = x[ends[0] : ends[-1] + 2], heights[ends[0] : ends[-1] + 2]
+    fine = np.interp(np.linspace(0, len(x) - 1, 100 * (len(x) - 1) + 1), np.arange(len(x)), x)
+    smooth = interpolate.Akima1DInterpolator(x, heights)((fine[1:] + fine[:-1]) / 2)
+    edges, masses = edges_and_masses(fine)
+    weights = np.exp(smooth - smooth.max()) * masses
+    return _histogram(edges, weights)
+
+
+def _histogram(edges: np.ndarray, weights: np.ndarray) -> Any:
+    """Return a frozen distribution, merging bins too narrow for a double to tell their ends apart."""
+    distinct, first = np.unique(edges, return_index=True)
+    weights = np.add.reduceat(weights, first[:-1])
+    return stats.rv_histogram((weights / weights.sum(), distinct), density=False)()

@@ -1,5 +1,7 @@
 """The final size in doubles: choosing the row and the recursion that suit a period."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from epilib.foundations.symbolic import to_mpf
@@ -8,6 +10,9 @@ from epilib.outbreaks.period_families import Constant
 from epilib.outbreaks.periods import Period
 from epilib.outbreaks.sweep import Row
 
+LARGEST = 1_000_000
+
+_MOST_DROPPED = 1e-15
 _MOST_STAGE_ENDS = 20_000  # beyond this the general method is quicker, and rounding would build up
 
 
@@ -40,8 +45,20 @@ def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float
     # What is dropped from the row is dropped m times over.
     row = infection_row(period, n, rate, floor / m, n)
     sweep.refuse_endless_sweep(row, floor)
-    start = sweep.together(row, m, floor / m)
+    return after_start(sweep.together(row, m, floor / m), row, floor)
+
+
+def after_start(start: Row, row: Row, floor: float) -> Row:
+    """Return the final size, from the law of the first cases and the row of one later case."""
     # Strides pay only once the row is much shorter than the population.
-    if n <= min(sweep.LARGEST_IN_FULL, 4 * np.count_nonzero(row.law) + 200):
+    if len(row.law) - 1 <= min(sweep.LARGEST_IN_FULL, 4 * np.count_nonzero(row.law) + 200):
         return Row(recursions.one_at_a_time(start.law, row.law))
     return sweep.sweep(start, row, floor)
+
+
+def within_promise(compute: Callable[[float], Row], n: int) -> Row:
+    """Return compute(floor), at a floor low enough for the promise on dropped mass."""
+    floor = sweep.floor_for(n)
+    while (result := compute(floor)).dropped > _MOST_DROPPED:
+        floor /= 1e4
+    return result

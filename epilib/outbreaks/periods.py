@@ -46,7 +46,8 @@ class Period(abc.ABC):
         Parameters
         ----------
         expr : sympy.Expr
-            The density; use ``sympy.Piecewise`` for a bounded range. It may hold other symbols.
+            The density; use ``sympy.Piecewise`` for a bounded range. Other symbols are
+            taken as positive in formulas.
         t : sympy.Symbol
             Its variable.
 
@@ -126,9 +127,16 @@ class Period(abc.ABC):
         values = self._values | (variables or {})
         return formula.subs({k: exactly(v) for k, v in values.items()}, simultaneous=True)
 
-    def density(self, t: sp.Symbol) -> sp.Expr:
-        """Return the density for t > 0, as a SymPy expression in `t`."""
-        return self._filled(self._density(), {TIME: checks.real("t", t, 0, symbolic=True)})
+    def density(self, t: Any) -> Any:
+        """Return the density at t > 0: a formula for a symbol, floats for a number or an array."""
+        if isinstance(t, sp.Basic) or self.free_symbols:
+            t = checks.real("t", t, 0, exclusive=True, symbolic=True)
+            return self._filled(self._density(), {TIME: t})
+        times = checks.floats("t", t)
+        if not self._pieces:
+            raise ValueError(f"{self} has no density that is a function")
+        values = [float(self.density(sp.Float(time))) for time in times.flat]
+        return np.reshape(values, times.shape) if times.ndim else values[0]
 
     def mean(self) -> Scalar:
         """Return E[I]."""

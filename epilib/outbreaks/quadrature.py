@@ -61,6 +61,7 @@ class Piece:
         self._inner_ends = (low != 0, high != sp.oo)
         self._numbers: dict[int, list[mp.mpf]] = {}
         self._nodes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.least_level = 3  # a coarser rule might step over a peak
         self._one_mode = bulk is not None
         self.centre, self.width = bulk or self._find_bulk()
         self.in_doubles = bulk is not None and self._doubles_suffice()
@@ -162,6 +163,13 @@ class Piece:
             self._nodes[level] = self._evaluate(x)
         return self._nodes[level]
 
+    @cached_property
+    def mass(self) -> float:
+        """The integral of the density over this piece."""
+        (total,) = expectation([self], lambda _, weights: weights.sum(keepdims=True))
+        self.least_level = len(self._nodes) - 1
+        return float(total)
+
     def moment(self, order: int) -> float:
         """Return the integral of t^order f(t); infinity if the tail shows no sign of ending."""
 
@@ -177,10 +185,12 @@ class Piece:
     @cached_property
     def quantile_table(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the cumulative mass and t on a fine grid."""
-        first, last = self.reach(-45)
-        coarse = np.linspace(first, last, 4097) * _COARSEST
+        level = max(self.least_level if self.mass else 0, 6)
+        coarse = (
+            np.arange(self._span[0] << level, (self._span[1] << level) + 1) * _COARSEST / 2**level
+        )
         time, weight = self._evaluate(coarse)
-        fine = np.linspace(coarse[0], coarse[-1], 2**17)
+        fine = np.linspace(coarse[0], coarse[-1], 2**18)
         mass = interpolate.CubicSpline(coarse, weight).antiderivative()(fine)
         with np.errstate(over="ignore"):  # in the slopes of times that underflow
             return np.maximum.accumulate(mass), interpolate.PchipInterpolator(coarse, time)(fine)
@@ -207,7 +217,7 @@ def expectation(
             added = weighted_sum(*piece.nodes(level)) * (_COARSEST / 2**level)
             change, estimate = abs(added - estimate / 2), added + estimate / 2
             # The error of the finer rule is about the square of the change.
-            if level > 2 and (change <= 1e-9 * estimate + floor).all():
+            if level >= piece.least_level and (change <= 1e-9 * estimate + floor).all():
                 break
         total = total + estimate
     return total
@@ -231,16 +241,20 @@ def laplace_on_grid(pieces: Sequence[Piece], step: mp.mpf, count: int) -> list[m
         for piece in pieces:
             # The least of the integrals decides how far into the tails the nodes must go.
             least = summed(piece, _new_points(piece.reach(-bits), 0), progress)[-1]
-            span = piece.reach(float(max(mp.log(least), -1e7)) - bits)
+            depth = float(max(mp.log(least), -1e7)) - bits
+            span = piece.reach(min(depth, _NEGLIGIBLE_LOG_WEIGHT))
             level, estimate = 0, summed(piece, _new_points(span, 0), progress) * _COARSEST
             while True:
                 level += 1
                 added = summed(piece, _new_points(span, level), progress) * (_COARSEST / 2**level)
                 change, estimate = abs(added - estimate / 2), added + estimate / 2
-                if level > 2 and (change <= estimate * mp.ldexp(1, -int(0.7 * bits))).all():
+                if (
+                    level >= piece.least_level
+                    and (change <= estimate * mp.ldexp(1, -int(0.7 * bits))).all()
+                ):
                     break
             totals += estimate
-    return list(totals)
+        return list(totals / totals[0])
 
 
 def sample(

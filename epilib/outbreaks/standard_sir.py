@@ -18,12 +18,10 @@ from epilib.outbreaks import ball, infections, limits, sellke, sweep
 from epilib.outbreaks.period_families import Constant, Exponential
 from epilib.outbreaks.periods import Period
 
-_LARGEST = 1_000_000
 _LARGEST_IN_DIGITS = 2_000
 _LARGEST_BY_QUADRATURE = 300
 _LARGEST_SYSTEM = 500
 _MOST_DRAWS = 2e10
-_MOST_DROPPED = 1e-15
 _LARGER = "major_outbreak_size() and small_outbreak_pmf() serve any population"
 
 
@@ -101,21 +99,17 @@ class StandardSIR:
         >>> model.final_size(exact=True).pmf(0)
         1/(lambda + 1)
         """
-        if checks.flag("exact", exact):
-            if digits is not None:
-                raise ValueError(f"give digits={checks.shown(digits)} or exact=True, not both")
+        digits = checks.arithmetic(digits, exact)
+        if exact:
             return Distribution(self._exactly(), name="final size")
         require_numbers("final_size()", *self._parameters, advice="; exact=True takes symbols")
         if digits is not None:
-            digits = checks.whole("digits", digits, 1, 1_000)
             return Distribution(self._to_digits(digits), name="final size", digits=digits)
-        floor = sweep.floor_for(self.susceptibles)
-        while (result := self._in_doubles(floor)).dropped > _MOST_DROPPED:
-            floor /= 1e4
-        return Distribution(result.law, name="final size", dropped_mass=result.dropped)
+        law, dropped = infections.within_promise(self._in_doubles, self.susceptibles)
+        return Distribution(law, name="final size", dropped_mass=dropped)
 
     def _in_doubles(self, floor: float) -> sweep.Row:
-        n = checks.whole("susceptibles", self.susceptibles, high=_LARGEST, advice=_LARGER)
+        n = checks.whole("susceptibles", self.susceptibles, high=infections.LARGEST, advice=_LARGER)
         if self._nobody_is_infected:
             return sweep.Row(np.eye(1, n + 1)[0])
         return infections.final_size(
@@ -315,7 +309,9 @@ class StandardSIR:
                 f"the Gaussian limit needs a period of finite variance, not {self.period}"
             )
         n = self.susceptibles
-        spread = like_inputs(sp.sqrt(n * limits.variance_per_susceptible().xreplace(values)))
+        spread = 0.0  # to every digit, when hardly anyone can escape
+        if values[limits.R0] < 700:
+            spread = like_inputs(sp.sqrt(n * limits.variance_per_susceptible().xreplace(values)))
         return stats.norm(n * share, max(spread, math.ulp(n)))
 
     def simulate_final_sizes(self, *, runs: int, rng: Seed = None) -> np.ndarray:

@@ -43,7 +43,10 @@ class _UserPeriod(Period):
                 f"expr must be an explicit formula in {self.variable} (the very same symbol, "
                 f"with the same assumptions), not {self.expr}"
             )
-        object.__setattr__(self, "expr", exactly(self.expr))
+        expr = self.expr.xreplace({x: _as_meant(x) for x in self.expr.atoms(sp.Float)})
+        # A Piecewise that says nothing of some times means 0 there.
+        expr = expr.replace(sp.Piecewise, lambda *parts: sp.Piecewise(*parts, (0, True)))
+        object.__setattr__(self, "expr", expr)
         if self.free_symbols:
             self._check_some_member()
         else:
@@ -110,7 +113,7 @@ class DensityPeriod(_UserPeriod):
         if self.expr.has(sp.DiracDelta):
             raise ValueError("expr has a point mass; give its transform to Period.from_laplace")
         try:
-            (total,) = quadrature.expectation(self._pieces, lambda _, w: w.sum(keepdims=True))
+            total = sum(piece.mass for piece in self._pieces)
         except (ArithmeticError, NameError, TypeError) as error:
             raise ValueError(f"expr cannot be evaluated as a density: {error}") from error
         if not abs(total - 1) < _TOLERANCE:
@@ -119,13 +122,20 @@ class DensityPeriod(_UserPeriod):
     def _integral(self, function: sp.Expr) -> sp.Expr | None:
         """Return E[function(I)] in closed form, if SymPy finds one in reasonable time."""
 
+        # Without a sign SymPy cannot tell that an integral converges.
+        signed = {s: sp.Dummy(positive=True) for s in self.free_symbols if s.is_positive is None}
+        density = self._density().xreplace(signed)
+
         def derive() -> sp.Expr:
-            parts = [(self._density(), 0, sp.oo)]
+            parts = [(density, 0, sp.oo)]
             if not self.free_symbols:
-                parts = quadrature.smooth_pieces(self._density(), TIME)
-            return sp.simplify(
-                sum(sp.integrate(function * part, (TIME, low, high)) for part, low, high in parts)
+                parts = quadrature.smooth_pieces(density, TIME)
+            integral, mass = (
+                sum(sp.integrate(f * part, (TIME, low, high)) for part, low, high in parts)
+                for f in (function, 1)
             )
+            # A mass that is off by a rounding error would swamp the smallest probabilities.
+            return sp.simplify(integral / mass).xreplace({v: k for k, v in signed.items()})
 
         result = within_budget(derive)
         unusable = (sp.Integral, sp.meijerg, sp.exp_polar, sp.nan, sp.zoo)
@@ -170,7 +180,23 @@ class LaplacePeriod(_UserPeriod):
     """A period given by its Laplace transform."""
 
     def _transform(self) -> sp.Expr:
-        return self.expr.subs(self.variable, RATE)
+        return self._normalised
+
+    @cached_property
+    def _normalised(self) -> sp.Expr:
+        """The transform, with any rounding error in its total divided out."""
+        formula = self.expr.subs(self.variable, RATE)
+        if self.free_symbols:
+            return formula
+        total = formula.subs(RATE, 0)
+        if not total.is_finite:
+            total = within_budget(lambda: sp.limit(formula, RATE, 0))
+        if total is None or not total.is_comparable:
+            near = formula.evalf(50, {RATE: sp.Rational(1, 10**200)}, 1000)
+            total = sp.S.One if abs(near - 1) < 1e-45 else None
+        if total is None or not abs(total - 1) < _TOLERANCE:
+            raise ValueError("its limit at 0 is not 1")
+        return formula / total
 
     def _density(self) -> sp.Expr:
         raise ValueError(f"{self} has no density to show; Period.from_density takes one")
@@ -181,10 +207,6 @@ class LaplacePeriod(_UserPeriod):
     def _check(self) -> None:
         """Test Bernstein's conditions: 1 at the origin, and completely monotone."""
         try:
-            with mp.workprec(20_000):
-                total = self._laplace_in_mpmath(mp.ldexp(1, -4_000))
-            if not abs(total - 1) < 1e-30:
-                raise ValueError(f"its limit at 0 is {mp.nstr(total, 20)}, not 1")
             for step in map(mp.mpf, 8.0 ** np.arange(-5, 4)):
                 if not all(self._is_positive_at(step * i) for i in (1, 48)):
                     raise ValueError("it is not positive")
@@ -215,6 +237,13 @@ class LaplacePeriod(_UserPeriod):
 
     def __repr__(self) -> str:
         return f"Period.from_laplace({self.expr}, {self.variable})"
+
+
+def _as_meant(number: sp.Float) -> sp.Expr:
+    """Undo the rounding of a coefficient that Python has worked out, such as 1/3 or 0.7**3."""
+    given = exactly(number)
+    simple = given.limit_denominator(10**6)
+    return simple if number._prec <= 53 and abs(simple - given) < 1e-15 * abs(given) else given
 
 
 def _agree(formula: sp.Expr, number: float) -> bool:

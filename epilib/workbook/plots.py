@@ -13,6 +13,8 @@ from epilib.foundations import checks
 from epilib.workbook.figures import subplots
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from epilib.outbreaks.sellke import Outbreak
 
 
@@ -41,15 +43,32 @@ def plot_outbreak(outbreak: Outbreak, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     pressure, size = outbreak.path["pressure"], outbreak.final_size
     passed, missed = outbreak.thresholds[:size], outbreak.thresholds[size:]
-    end = pressure.index[-1]
-    ax.plot(pressure.index, pressure, linewidth=2, label="pressure A(t)")
+    end = 1.15 * pressure.index[-1]  # long enough to show that the pressure has stopped
+    times, heights = [*pressure.index, end], [*pressure, pressure.iloc[-1]]
+    ax.plot(times, heights, linewidth=2, label="pressure A(t)")
     ax.plot(outbreak.infection_times, passed, "o", markersize=5, label="infections")
-    ax.hlines(passed, 0, outbreak.infection_times, "0.75", linewidth=0.8)
+    ax.hlines(passed, 0, outbreak.infection_times, "0.75", linewidth=0.8, label="thresholds passed")
     ax.hlines(missed[:8], 0, end, "0.3", ":", linewidth=1, label="thresholds not reached")
     top = max([pressure.iloc[-1], *missed[:2]]) or 1
     ax.set(xlabel="time", ylabel="pressure", ylim=(0, 1.08 * top))
     ax.grid(False)
     ax.legend(loc="lower right")
+    return ax
+
+
+def plot_transitions(entries: np.ndarray, states: pd.Index, ax: Axes | None) -> Axes:
+    """Draw a transition matrix as it is written, with impossible moves left white."""
+    ax = _axes(ax)
+    shown = np.ma.masked_equal(entries, 0)
+    image = ax.imshow(shown, cmap="viridis_r", vmin=0, vmax=1, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="probability", shrink=0.8)
+    ticks = range(0, len(states), -(-len(states) // (6 if states.nlevels == 1 else 16)))
+    labels = [",".join(map(str, np.atleast_1d(states[i]))) for i in ticks]
+    ax.set_xticks(ticks, labels, rotation=0 if states.nlevels == 1 else 90)
+    ax.set_yticks(ticks, labels)
+    names = ", ".join(states.names)
+    ax.set(xlabel=f"{names} next", ylabel=f"{names} now")
+    ax.grid(False)
     return ax
 
 

@@ -65,6 +65,8 @@ def test_table_plot_and_display():
 def test_refusals():
     with pytest.raises(ValueError, match="sum to 1"):
         epi.Distribution([0.5, 0.6])
+    with pytest.raises(ValueError, match="sum to 1"):
+        epi.Distribution([0, sp.Rational(1, 3), sp.Rational(1, 3)])
     with pytest.raises(ValueError, match="q must lie"):
         LAW.ppf(1.5)
     with pytest.raises(ValueError, match="NaN"):

@@ -1,5 +1,6 @@
 import math
 
+import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +141,13 @@ def test_bad_priors_and_levels_are_refused():
         result.posterior(stats.uniform(-2, 1))
     with pytest.raises(ValueError, match="level must be"):
         result.intervals(95)
+
+
+def test_vague_priors():
+    # With no cases the likelihood is 1/(1 + λ), so the posterior mean is 1/E[1/(1 + λ)] - 1.
+    evidence = float(mp.mpf("0.001") ** 0.001 * mp.hyperu(0.001, 0.001, 0.001))
+    posterior = fit([0], 5).posterior(stats.gamma(0.001, scale=1000))
+    assert posterior.mean() == pytest.approx(1 / evidence - 1, rel=1e-3)
+    flat_in_logs = [stats.lognorm(100), stats.invgamma(0.001, scale=0.001)]
+    first, second = (fit([29], 119).posterior(prior).mean() for prior in flat_in_logs)
+    assert first == pytest.approx(second, rel=1e-3)

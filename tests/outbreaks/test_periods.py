@@ -145,3 +145,45 @@ def test_text_is_never_evaluated(make):
 def test_bad_parameters_are_named(family, arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))} must be"):
         family(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("make", "same"),
+    [
+        (lambda: epi.Period.from_density(sp.Piecewise((1 / 11, t < 11)), t), epi.Uniform(0, 11)),
+        (lambda: epi.Period.from_density(1.1**2 * t * sp.exp(-1.1 * t), t), epi.Gamma(2, 1.1)),
+        (lambda: epi.Period.from_density((1 + 1e-12) * sp.exp(-t), t), epi.Exponential()),
+        (
+            lambda: epi.Period.from_density((1 - 1e-12) * epi.Weibull(3).density(t), t),
+            epi.Weibull(3),
+        ),
+        (lambda: epi.Period.from_laplace((0.7 / (0.7 + s)) ** 3, s), epi.Gamma(3, 0.7)),
+        (lambda: epi.Period.from_laplace((2.3 / (2.3 + s)) ** 2.5, s), epi.Gamma(2.5, 2.3)),
+    ],
+)
+def test_a_rounded_constant_does_not_leak_into_the_tail(make, same):
+    given, truth = (
+        epi.StandardSIR(susceptibles=8, contact_rate=1e-3, period=p) for p in (make(), same)
+    )
+    computed = given.final_size(digits=15).probabilities.astype(float)
+    np.testing.assert_allclose(computed, truth.final_size().probabilities, rtol=1e-12)
+
+
+def test_two_narrow_modes_are_both_sampled():
+    peaks = sum(sp.exp(-50 * (t - mean) ** 2) for mean in (3, 14)) * sp.sqrt(50 / sp.pi) / 2
+    sample = epi.Period.from_density(peaks, t).sample(50_000, rng=1)
+    assert (
+        stats.kstest(sample, lambda x: stats.norm.cdf(x[:, None], [3, 14], 0.1).mean(axis=1)).pvalue
+        > 1e-3
+    )
+
+
+def test_symbols_without_assumptions_and_densities_at_numbers():
+    rate, time = sp.symbols("rate time")
+    assert epi.Period.from_density(rate * sp.exp(-rate * time), time).mean() == 1 / rate
+    assert epi.Period.from_density(sp.Piecewise((0.5, t < 2)), t).density([1, 3]).tolist() == [
+        0.5,
+        0,
+    ]
+    with pytest.raises(ValueError, match="t must be"):
+        epi.LogNormal().density(0)

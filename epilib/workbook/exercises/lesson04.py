@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from epilib.inference.final_sizes import fit_final_sizes
+from epilib.inference.outbreak_fits import fit_final_sizes
 from epilib.outbreaks.period_families import Gamma
 from epilib.outbreaks.standard_sir import StandardSIR
 from epilib.workbook.exercises.marking import Exercise

@@ -1,19 +1,18 @@
-"""Fitting outbreak models to final sizes, on the exact likelihood."""
+"""The likelihood of final sizes under the standard SIR epidemic."""
 
 import dataclasses
 import math
 from collections import Counter
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epilib.foundations import checks
 from epilib.foundations.symbolic import require_numbers
 from epilib.inference.fit import Fit
+from epilib.inference.goodness import tabulate
 from epilib.inference.likelihood import POSITIVE
+from epilib.inference.surface import Surface
 from epilib.outbreaks import sweep
-from epilib.outbreaks.period_families import Exponential
 from epilib.outbreaks.periods import Period
 from epilib.outbreaks.standard_sir import StandardSIR
 
@@ -21,42 +20,13 @@ from epilib.outbreaks.standard_sir import StandardSIR
 Groups = dict[StandardSIR, Counter]
 
 
-def fit_final_sizes(
-    sizes: Any,
-    model: type,
-    *,
-    susceptibles: Any,
-    infectives: Any = 1,
-    period: Period | None = None,
-) -> Fit:
-    """Estimate the contact rate from the final sizes of independent outbreaks.
-
-    Parameters
-    ----------
-    sizes : sequence of int
-        How many susceptibles each outbreak infected; initial infectives are not counted.
-    model : type
-        `StandardSIR`.
-    susceptibles, infectives : int or sequence of int
-        The numbers at the start: one for all outbreaks, or one for each.
-    period : Period, default Exponential()
-        The infectious period, taken as known.
-
-    Examples
-    --------
-    Smallpox in Abakaliki, where one case led to 29 more among 120 people:
-
-    >>> fit = epi.fit_final_sizes([29], epi.StandardSIR, susceptibles=119)
-    >>> print(f"{fit.estimates['contact_rate']:.5f}, {fit.log_likelihood:.5f}")
-    1.12657, -5.69374
-    """
-    if model is not StandardSIR:
-        raise TypeError(f"model must be the class StandardSIR, not {checks.shown(model)}")
-    groups = _grouped(sizes, susceptibles, infectives, Exponential() if period is None else period)
-    starts = _rough_estimates(groups)
+def fit_contact_rate(outbreaks: pd.DataFrame, period: Period) -> Fit:
+    """Fit a table of outbreaks with their "outcome", "susceptibles", "infectives" and "count"."""
+    groups = _grouped(outbreaks, period)
+    starts = [(rate,) for rate in _rough_estimates(groups)]
     for in_full in (False, True):
         likelihood = _Likelihood(groups, in_full)
-        fit = Fit(lru_cache(1024)(likelihood), "contact_rate", POSITIVE, starts)
+        fit = Fit(Surface(likelihood, {"contact_rate": POSITIVE}, starts), likelihood.counts)
         if fit.on_boundary or likelihood.is_resolved(fit.estimates.iloc[0]):
             return fit
     raise ValueError(
@@ -65,26 +35,10 @@ def fit_final_sizes(
     )
 
 
-def _column(name: str, values: Any, length: int | None = None) -> list[int]:
-    array = np.asarray(values, dtype=object)
-    if not array.ndim:
-        return [checks.whole(name, array.item())] * (length or 1)
-    if array.ndim > 1 or not array.size or length not in (None, array.size):
-        wanted = f"one number, or {length} of them" if length else "a list of at least one number"
-        raise ValueError(f"{name} must be {wanted}, not {checks.shown(values)}")
-    return [checks.whole(f"{name}[{i}]", value) for i, value in enumerate(array)]
-
-
-def _grouped(sizes: Any, susceptibles: Any, infectives: Any, period: Period) -> Groups:
-    sizes = _column("sizes", sizes)
-    rows = zip(
-        sizes,
-        _column("susceptibles", susceptibles, len(sizes)),
-        _column("infectives", infectives, len(sizes)),
-        strict=True,
-    )
+def _grouped(outbreaks: pd.DataFrame, period: Period) -> Groups:
     groups: Groups = {}
-    for (size, n, m), count in Counter(rows).items():
+    counts = outbreaks.groupby(["susceptibles", "infectives", "outcome"])["count"].sum()
+    for (n, m, size), count in counts.items():
         model = StandardSIR(susceptibles=n, infectives=m, contact_rate=1, period=period)
         require_numbers("fit_final_sizes()", *model._parameters)
         if size > (0 if model._nobody_is_infected else n):
@@ -129,6 +83,15 @@ class _Likelihood:
                 logs = np.log(self._law(model, rate).law[list(counts)])
             total += float(logs @ list(counts.values()))
         return total
+
+    def counts(self, rate: float) -> dict[tuple, pd.DataFrame]:
+        """Return the observed and the expected counts of each group."""
+        return {
+            (("susceptibles", model.susceptibles), ("infectives", model.infectives)): tabulate(
+                seen, pd.Series(self._law(model, rate).law * seen.total()).rename_axis("size")
+            )
+            for model, seen in self.groups.items()
+        }
 
     def is_resolved(self, rate: float) -> bool:
         """Return whether every size seen is far likelier than all that was dropped."""

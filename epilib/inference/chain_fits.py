@@ -1,0 +1,239 @@
+"""The likelihoods of a chain binomial, for final sizes and for whole chains."""
+
+import abc
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from epilib.foundations import checks
+from epilib.inference import goodness
+from epilib.inference.fit import Fit
+from epilib.inference.likelihood import PROBABILITY, unbounded
+from epilib.inference.surface import Surface
+from epilib.outbreaks import chain_rules
+from epilib.outbreaks.chain_binomial import ChainBinomial
+
+_LARGEST_BATCH = 25  # small groups are solved for every household's p at once
+_MOST_PATTERNS = 12  # of covariates, for each to have its own table of counts
+_LARGEST_LISTING = 10  # the susceptibles for which all 2^n chains are tabulated
+
+
+class _Likelihood(abc.ABC):
+    """Outbreaks in groups that share a model; within a group only p varies."""
+
+    def __init__(
+        self,
+        outbreaks: pd.DataFrame,
+        covariates: pd.DataFrame | None,
+        make: Callable[..., ChainBinomial],
+    ) -> None:
+        self.covariates = covariates
+        self.design = np.ones((len(outbreaks), 1))
+        self.names = ["p"]
+        if covariates is not None:
+            coded = _coded(covariates)
+            self.design, self.names = np.c_[self.design, coded], ["intercept", *coded.columns]
+        self.weights = outbreaks["count"].to_numpy()
+        self.outcomes = outbreaks["outcome"].to_numpy()
+        keys = [key for key in ("susceptibles", "infectives", "generations") if key in outbreaks]
+        self.groups = []
+        for values, rows in outbreaks.groupby(keys).indices.items():
+            label = dict(zip(keys, map(int, values), strict=True))
+            model = make(susceptibles=label["susceptibles"], infectives=label["infectives"], p=0.5)
+            self.groups.append((label, model, rows))
+
+    @abc.abstractmethod
+    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+        """Return the log-probability of each outbreak of a group, given its p."""
+
+    @abc.abstractmethod
+    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+        """Return the probability of each outcome (rows) for each p (columns)."""
+
+    def _unpack(self, values: tuple[float, ...]) -> tuple[np.ndarray, float | None]:
+        """Return every outbreak's p, and the outside probability if that is being estimated."""
+        count = len(self.names)
+        outside = values[count] if len(values) > count else None
+        if self.covariates is None:
+            return np.full(len(self.design), values[0]), outside
+        return special.expit(self.design @ values[:count]), outside
+
+    def __call__(self, *values: float) -> float:
+        p, outside = self._unpack(values)
+        with np.errstate(divide="ignore"):
+            terms = [
+                self.weights[g[2]] @ self.log_chances(g, p[g[2]], outside) for g in self.groups
+            ]
+        return float(sum(terms))
+
+    def counts(self, *values: float) -> goodness.Tables:
+        """Return the observed and the expected counts of each group."""
+        p, outside = self._unpack(values)
+        patterns: list[tuple] = [()] * len(p)
+        if self.covariates is not None and len(self.covariates.drop_duplicates()) <= _MOST_PATTERNS:
+            patterns = [tuple(row.items()) for row in self.covariates.to_dict("records")]
+        tables = {}
+        for group in self.groups:
+            label, _, rows = group
+            laws = self.laws(group, p[rows], outside)
+            for pattern in dict.fromkeys(patterns[row] for row in rows):
+                weights = self.weights[rows] * [patterns[row] == pattern for row in rows]
+                seen: Counter = Counter()
+                for outcome, weight in zip(self.outcomes[rows], weights, strict=True):
+                    seen[outcome if outcome in laws.index else "other"] += weight
+                tables[*label.items(), *pattern] = goodness.tabulate(seen, laws @ weights)
+        return tables
+
+    def fit(self, estimate_outside: bool) -> Fit:
+        """Maximise the likelihood, starting from the best common p."""
+        largest = max(label["susceptibles"] for label, _, _ in self.groups)
+        chances = [0.3, *np.geomspace(0.1 / (largest + 1), 0.5, 12), *np.linspace(0.05, 0.95, 10)]
+        count = len(self.names)
+        scales, metric = {"p": PROBABILITY}, np.eye(count + estimate_outside)
+        starts: list[tuple] = [(p,) for p in chances]
+        if self.covariates is not None:
+            spread = self.design.T @ (self.design * self.weights[:, None]) / self.weights.sum()
+            units = np.sqrt(np.diag(np.linalg.inv(spread)))
+            scales = {name: unbounded(unit) for name, unit in zip(self.names, units, strict=True)}
+            metric[:count, :count] = spread * np.outer(units, units)
+            starts = [(special.logit(p), *np.zeros(count - 1)) for p in chances]
+        if estimate_outside:
+            scales["outside"] = PROBABILITY
+            starts = [(*start, outside) for start in starts for outside in (0.01, 0.1, 0.4)]
+        if len(scales) < count + estimate_outside:
+            raise ValueError(
+                f"covariates must have distinct names, other than 'intercept' and 'outside': {self.names[1:]}"
+            )
+        heights = [self(*start) for start in starts]
+        if max(heights) == -np.inf:
+            raise ValueError(
+                "the data are impossible, or all but impossible, under this model for every p"
+            )
+        if np.ptp(heights) < 1e-12:
+            raise ValueError(
+                "the data say nothing about spread: their likelihood does not depend on p"
+            )
+        return Fit(Surface(self, scales, starts, metric * self.weights.sum() / 10), self.counts)
+
+
+def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
+    """Return numeric columns: a category becomes an indicator for each level but its first."""
+    if covariates.isna().any(axis=None):
+        raise ValueError(
+            f"covariates has a missing value in {list(covariates.columns[covariates.isna().any()])}"
+        )
+    tidy = covariates.infer_objects().apply(
+        lambda column: (
+            column.cat.remove_unused_categories() if column.dtype == "category" else column
+        )
+    )
+    coded = pd.get_dummies(tidy, drop_first=True, prefix_sep=": ").rename(columns=str)
+    values = checks.floats("covariates", coded.astype(float))
+    if not np.isfinite(values).all():
+        raise ValueError("covariates must be finite")
+    centred = values - values.mean(axis=0)
+    sizes = abs(centred).max(axis=0, initial=0)
+    if (tidy.nunique() < 2).any() or np.linalg.matrix_rank(centred / sizes, tol=1e-8) < len(sizes):
+        raise ValueError(
+            f"covariates {list(coded.columns)} cannot be told apart: one is constant, or follows from the others"
+        )
+    return coded.astype(float)
+
+
+class SizeLikelihood(_Likelihood):
+    """Outbreaks whose outcome is the number infected."""
+
+    def _laws(self, group: tuple, p: np.ndarray, outside: float | None) -> tuple[np.ndarray, Any]:
+        label, model, _ = group
+        distinct, position = np.unique(p, return_inverse=True)
+        outside = float(model.outside) if outside is None else outside
+        generations = min(label.get("generations", model.susceptibles), model.susceptibles)
+        if model.susceptibles + model.infectives <= _LARGEST_BATCH:
+            chain = chain_rules.for_many_p(model, distinct, outside)
+            if generations == model.susceptibles:
+                return chain.final_size(), position
+            return chain.state(generations).sum(axis=1), position
+        models = (dataclasses.replace(model, p=float(x), outside=outside) for x in distinct)
+        laws = [m.final_size(generations=generations).probabilities for m in models]
+        return np.transpose(laws), position
+
+    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+        """Return the log-probability of each size."""
+        laws, position = self._laws(group, p, outside)
+        return np.log(laws[self.outcomes[group[2]], position])
+
+    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+        """Return the law of the size for each p."""
+        laws, position = self._laws(group, p, outside)
+        return pd.DataFrame(laws[:, position]).rename_axis("size")
+
+
+class ChainLikelihood(_Likelihood):
+    """Outbreaks whose outcome is a whole chain, written as by `chain_name`."""
+
+    @staticmethod
+    def _log_chances(model: ChainBinomial, chains: Any, p: np.ndarray) -> np.ndarray:
+        steps = [
+            (i, *step)
+            for i, chain in enumerate(chains)
+            for step in _steps(chain, model.susceptibles)
+        ]
+        owner, x, y, hit = np.array(steps, np.int64).reshape(-1, 4).T
+        escape = chain_rules.escapes(model.escape, x, y, p[owner])
+        return np.bincount(owner, stats.binom.logpmf(x - hit, x, escape), len(chains))
+
+    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+        """Return the log-probability of each chain."""
+        return self._log_chances(group[1], self.outcomes[group[2]], p)
+
+    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+        """Return the probability of each chain for each p."""
+        _, model, rows = group
+        n, chains = model.susceptibles, sorted(set(self.outcomes[rows]))
+        for chain in chains:
+            if not chain.endswith("-0") and sum(hit for *_, hit in _steps(chain, n)) < n:
+                raise ValueError(f"expected counts need finished chains; {chain} should end in -0")
+        if n <= _LARGEST_LISTING:
+            chains = [chain_name((model.infectives, *later, 0), n) for later in _compositions(n)]
+        table = [np.exp(self._log_chances(model, [chain] * len(p), p)) for chain in chains]
+        laws = pd.DataFrame(table, pd.Index(chains, name="chain"))
+        if n > _LARGEST_LISTING:
+            laws.loc["other"] = np.maximum(1 - laws.sum(), 0)
+        return laws
+
+
+def chain_name(cases: tuple[int, ...], susceptibles: int) -> str:
+    """Write a chain in its one standard way: with a closing 0 only if susceptibles are left."""
+    ill = tuple(itertools.takewhile(bool, cases))
+    if not ill or any(cases[len(ill) :]) or sum(cases[1:]) > susceptibles:
+        raise ValueError(
+            f"the chain {'-'.join(map(str, cases))} cannot happen with susceptibles={susceptibles}: "
+            "it must start with a case, end at its first 0, and infect no more people than there are"
+        )
+    closed = len(ill) < len(cases) and sum(ill[1:]) < susceptibles
+    return "-".join(map(str, ill + (0,) * closed))
+
+
+def _steps(chain: str, x: int) -> list[tuple[int, int, int]]:
+    """Return the susceptibles, the infectives and the new cases of each step."""
+    steps = []
+    for y, hit in itertools.pairwise(map(int, chain.split("-"))):
+        steps.append((x, y, hit))
+        x -= hit
+    return steps
+
+
+def _compositions(most: int) -> list[tuple[int, ...]]:
+    """Return every sequence of positive numbers whose sum is at most `most`, by increasing sum."""
+    by_sum: list[list[tuple[int, ...]]] = [[()]]
+    for total in range(1, most + 1):
+        by_sum.append(
+            [(first, *rest) for first in range(1, total + 1) for rest in by_sum[total - first]]
+        )
+    return list(itertools.chain(*by_sum))
