@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import itertools
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +17,7 @@ from epilib.inference.likelihood import PROBABILITY, unbounded
 from epilib.inference.surface import Surface
 from epilib.outbreaks import chain_rules
 from epilib.outbreaks.chain_binomial import ChainBinomial
+from epilib.outbreaks.named_chains import chain_name, compositions, steps_of
 
 _LARGEST_BATCH = 25  # small groups are solved for every household's p at once
 _MOST_PATTERNS = 12  # of covariates, for each to have its own table of counts
@@ -108,7 +108,8 @@ class _Likelihood(abc.ABC):
             starts = [(*start, outside) for start in starts for outside in (0.01, 0.1, 0.4)]
         if len(scales) < count + estimate_outside:
             raise ValueError(
-                f"covariates must have distinct names, other than 'intercept' and 'outside': {self.names[1:]}"
+                "covariates must have distinct names, other than 'intercept' and 'outside', "
+                f"not {self.names[1:]}"
             )
         heights = [self(*start) for start in starts]
         if max(heights) == -np.inf:
@@ -141,7 +142,8 @@ def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
     sizes = abs(centred).max(axis=0, initial=0)
     if (tidy.nunique() < 2).any() or np.linalg.matrix_rank(centred / sizes, tol=1e-8) < len(sizes):
         raise ValueError(
-            f"covariates {list(coded.columns)} cannot be told apart: one is constant, or follows from the others"
+            f"covariates {list(coded.columns)} cannot be told apart: one is constant, "
+            "or follows from the others"
         )
     return coded.astype(float)
 
@@ -182,7 +184,7 @@ class ChainLikelihood(_Likelihood):
         steps = [
             (i, *step)
             for i, chain in enumerate(chains)
-            for step in _steps(chain, model.susceptibles)
+            for step in steps_of(chain, model.susceptibles)
         ]
         owner, x, y, hit = np.array(steps, np.int64).reshape(-1, 4).T
         escape = chain_rules.escapes(model.escape, x, y, p[owner])
@@ -197,43 +199,12 @@ class ChainLikelihood(_Likelihood):
         _, model, rows = group
         n, chains = model.susceptibles, sorted(set(self.outcomes[rows]))
         for chain in chains:
-            if not chain.endswith("-0") and sum(hit for *_, hit in _steps(chain, n)) < n:
+            if not chain.endswith("-0") and sum(hit for *_, hit in steps_of(chain, n)) < n:
                 raise ValueError(f"expected counts need finished chains; {chain} should end in -0")
         if n <= _LARGEST_LISTING:
-            chains = [chain_name((model.infectives, *later, 0), n) for later in _compositions(n)]
+            chains = [chain_name((model.infectives, *later, 0), n) for later in compositions(n)]
         table = [np.exp(self._log_chances(model, [chain] * len(p), p)) for chain in chains]
         laws = pd.DataFrame(table, pd.Index(chains, name="chain"))
         if n > _LARGEST_LISTING:
             laws.loc["other"] = np.maximum(1 - laws.sum(), 0)
         return laws
-
-
-def chain_name(cases: tuple[int, ...], susceptibles: int) -> str:
-    """Write a chain in its one standard way: with a closing 0 only if susceptibles are left."""
-    ill = tuple(itertools.takewhile(bool, cases))
-    if not ill or any(cases[len(ill) :]) or sum(cases[1:]) > susceptibles:
-        raise ValueError(
-            f"the chain {'-'.join(map(str, cases))} cannot happen with susceptibles={susceptibles}: "
-            "it must start with a case, end at its first 0, and infect no more people than there are"
-        )
-    closed = len(ill) < len(cases) and sum(ill[1:]) < susceptibles
-    return "-".join(map(str, ill + (0,) * closed))
-
-
-def _steps(chain: str, x: int) -> list[tuple[int, int, int]]:
-    """Return the susceptibles, the infectives and the new cases of each step."""
-    steps = []
-    for y, hit in itertools.pairwise(map(int, chain.split("-"))):
-        steps.append((x, y, hit))
-        x -= hit
-    return steps
-
-
-def _compositions(most: int) -> list[tuple[int, ...]]:
-    """Return every sequence of positive numbers whose sum is at most `most`, by increasing sum."""
-    by_sum: list[list[tuple[int, ...]]] = [[()]]
-    for total in range(1, most + 1):
-        by_sum.append(
-            [(first, *rest) for first in range(1, total + 1) for rest in by_sum[total - first]]
-        )
-    return list(itertools.chain(*by_sum))

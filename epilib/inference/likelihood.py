@@ -158,7 +158,7 @@ def posterior(curve: Curve, scale: Scale, landmarks: Iterable[float], prior: Any
 
 
 def _histogram(edges: np.ndarray, weights: np.ndarray) -> Any:
-    """Return a frozen distribution, merging bins too narrow for a double to tell their ends apart."""
+    """Return a frozen distribution, merging bins whose ends are the same double."""
     distinct, first = np.unique(edges, return_index=True)
     weights = np.add.reduceat(weights, first[:-1])
     return stats.rv_histogram((weights / weights.sum(), distinct), density=False)()

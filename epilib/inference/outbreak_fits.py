@@ -10,7 +10,8 @@ import pandas as pd
 from epilib.foundations import checks
 from epilib.inference import chain_fits, sir_sizes
 from epilib.inference.fit import Fit
-from epilib.outbreaks.chain_binomial import ChainBinomial, read_chain
+from epilib.outbreaks.chain_binomial import ChainBinomial
+from epilib.outbreaks.named_chains import chain_name, read_chain
 from epilib.outbreaks.period_families import Exponential
 from epilib.outbreaks.standard_sir import StandardSIR
 
@@ -123,7 +124,7 @@ def fit_chains(
     cases = [read_chain(chain, f"chains[{i}]") for i, chain in enumerate(listed)]
     first = [chain[0] for chain in cases]
     outbreaks = _table(cases, susceptibles=susceptibles, infectives=first, counts=counts)
-    outbreaks["outcome"] = list(map(chain_fits.chain_name, cases, outbreaks["susceptibles"]))
+    outbreaks["outcome"] = list(map(chain_name, cases, outbreaks["susceptibles"]))
     return chain_fits.ChainLikelihood(*_seen(outbreaks, covariates), _maker(model, known)).fit(
         False
     )
@@ -163,12 +164,12 @@ def _seen(outbreaks: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, pd.Da
     if covariates is not None:
         if not isinstance(covariates, pd.DataFrame | pd.Series | dict):
             raise TypeError(
-                f"covariates must be a DataFrame or a dict of columns, not {checks.shown(covariates)}"
+                f"covariates must be a DataFrame or a dict, not {checks.shown(covariates)}"
             )
         table = pd.DataFrame(covariates).reset_index(drop=True)
         if len(table) != len(outbreaks) or table.columns.empty:
             raise ValueError(
-                f"covariates must have columns, and {len(outbreaks)} rows, not the shape {table.shape}"
+                f"covariates must have columns and {len(outbreaks)} rows, not shape {table.shape}"
             )
     keys = [
         column for frame in (outbreaks.drop(columns="count"), table) for _, column in frame.items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.distribution import Distribution
 from epilib.foundations.symbolic import exactly, like_inputs, require_numbers, symbols_in
-from epilib.outbreaks import chain_laws, chain_rules, chain_simulation
+from epilib.outbreaks import chain_laws, chain_rules, chain_simulation, named_chains
 from epilib.outbreaks.chain_arithmetic import checked_domain, computed, require_small
 from epilib.outbreaks.chain_rules import P, X, Y
 
@@ -25,17 +24,6 @@ if TYPE_CHECKING:
     from epilib.foundations.transition_matrix import TransitionMatrix
 
 _MOST_GENERATIONS = 100_000
-
-
-def read_chain(chain: Any, name: str = "chain") -> tuple[int, ...]:
-    """Return the cases in each generation, from "1-2-0" or from a list."""
-    if isinstance(chain, str):
-        if not re.fullmatch(r"\s*[0-9]{1,12}(\s*[-–—−,]\s*[0-9]{1,12})*\s*", chain):
-            raise ValueError(f"{name} must look like '1-2-1-0', not {checks.shown(chain)}")
-        return tuple(map(int, re.findall("[0-9]+", chain)))
-    if np.ndim(chain) != 1 or not len(chain):
-        raise TypeError(f"{name} must be like '1-2-0' or [1, 2, 0], not {checks.shown(chain)}")
-    return tuple(checks.whole(f"each number in {name}", cases) for cases in chain)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,7 +173,8 @@ class ChainBinomial:
 
         Examples
         --------
-        >>> epi.Greenwood(susceptibles=6, p=0.2).mean_path(generations=2)["susceptibles"].round(7).tolist()
+        >>> path = epi.Greenwood(susceptibles=6, p=0.2).mean_path(generations=2)
+        >>> path["susceptibles"].round(7).tolist()
         [6.0, 4.8, 4.1545728]
         """
         last = checks.whole("generations", generations, high=_MOST_GENERATIONS)
@@ -255,23 +244,7 @@ class ChainBinomial:
         >>> epi.Greenwood(susceptibles=4, p=sp.Symbol("p")).chain_probability("1-2-1-0")
         12*p**3*(1 - p)**4
         """
-        cases = read_chain(chain)
-        n = checks.whole("for a chain, susceptibles", self.susceptibles, high=10_000)
-
-        def step(x: int, hit: int, escape: sp.Expr) -> sp.Expr:
-            return math.comb(x, hit) * (1 - escape) ** hit * escape ** (x - hit)
-
-        total, initial = sp.S.Zero, self._initial_infectives
-        for m, chance in zip(initial.support.tolist(), initial.probabilities, strict=True):
-            x = n - (cases[0] - m)
-            if sum(cases[1:]) <= x <= n:
-                term = exactly(chance) * step(n, n - x, 1 - exactly(self.outside))
-                for y, following in zip(cases, cases[1:], strict=False):
-                    if term != 0:
-                        term *= step(x, following, chain_rules.exact_escape(self, x, y))
-                    x -= following
-                total += term
-        return like_inputs(total, *self._parameters)
+        return named_chains.probability(self, named_chains.read_chain(chain))
 
     def transition_matrix(
         self, *, susceptibles_only: bool = False, exact: bool = False
@@ -290,7 +263,8 @@ class ChainBinomial:
 
         Examples
         --------
-        >>> epi.Greenwood(susceptibles=1, p=0.25).transition_matrix(susceptibles_only=True).matrix.toarray()
+        >>> chain = epi.Greenwood(susceptibles=1, p=0.25)
+        >>> chain.transition_matrix(susceptibles_only=True).matrix.toarray()
         array([[1.  , 0.  ],
                [0.25, 0.75]])
         """
@@ -392,7 +366,8 @@ class ChainBinomial:
         values += [f"p = {sp.latex(self.p)}"] if str(self.p) != "p" else []
         values += [rf"\text{{outside}} = {sp.latex(self.outside)}"] if self.outside != 0 else []
         return (
-            rf"$\displaystyle \begin{{aligned}} &X_{{t+1}} \sim \operatorname{{Binomial}}\left(X_t,\ "
+            rf"$\displaystyle \begin{{aligned}} &X_{{t+1}} \sim "
+            r"\operatorname{Binomial}\left(X_t,\ "
             rf"{escape}\right) \text{{ while }} Y_t > 0, \quad Y_{{t+1}} = X_t - X_{{t+1}} \\ &"
             + r", \quad ".join(values)
             + r"\end{aligned}$"

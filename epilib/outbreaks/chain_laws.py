@@ -157,7 +157,7 @@ def spread_in_doubles(hazards: np.ndarray) -> Spread:
 def spread_plainly(
     n: int, infectives: np.ndarray, chances: Callable[[int, int], tuple[Any, Any]]
 ) -> Spread:
-    """Return a `Chain.spread` for any arithmetic, from (x, y) -> chances of infection and escape."""
+    """Return a `Chain.spread` for any arithmetic, from (x, y) -> (infection, escape)."""
 
     def spread(k: int, mass: np.ndarray, _: float) -> np.ndarray:
         total = np.repeat(mass[:1] * 0, n - k + 1, axis=0)

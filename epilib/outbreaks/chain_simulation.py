@@ -61,7 +61,7 @@ def _cumulative(hazards: np.ndarray) -> np.ndarray:
 
 
 def simulate(model: ChainBinomial, runs: int, recorded: int, rng: Seed) -> tuple[np.ndarray, ...]:
-    """Return final sizes, durations, initial infectives, and the cases of `recorded` generations."""
+    """Return sizes, durations, initial infectives, and the cases of `recorded` generations."""
     require_numbers("simulation", *model._parameters)
     largest = 2_000 if model.escape.has(chain_rules.X) else 100_000
     n = checks.whole("to simulate, susceptibles", model.susceptibles, high=largest)

@@ -51,7 +51,7 @@ def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float
 def after_start(start: Row, row: Row, floor: float) -> Row:
     """Return the final size, from the law of the first cases and the row of one later case."""
     # Strides pay only once the row is much shorter than the population.
-    if len(row.law) - 1 <= min(sweep.LARGEST_IN_FULL, 4 * np.count_nonzero(row.law) + 200):
+    if len(row.law) - 1 <= min(sweep.LARGEST_IN_FULL, 4 * int(np.count_nonzero(row.law)) + 200):
         return Row(recursions.one_at_a_time(start.law, row.law))
     return sweep.sweep(start, row, floor)
 

@@ -29,7 +29,7 @@ def binomial_mixture(
         peak = min(n, np.floor((n + 1) * hit))
         if weights[i] == 0.0 or peak >= length:
             continue
-        negligible = max(min(1e-20, 1e-8 * floor / weights[i]), 1e-300)
+        negligible = max(min(1e-3, 1e-8 * floor / weights[i]), 1e-300)
         lo = hi = int(peak)
         terms[lo] = total = 1.0
         while hi + 1 < length and hi < n and terms[hi] > negligible:

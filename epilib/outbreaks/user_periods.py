@@ -121,7 +121,6 @@ class DensityPeriod(_UserPeriod):
 
     def _integral(self, function: sp.Expr) -> sp.Expr | None:
         """Return E[function(I)] in closed form, if SymPy finds one in reasonable time."""
-
         # Without a sign SymPy cannot tell that an integral converges.
         signed = {s: sp.Dummy(positive=True) for s in self.free_symbols if s.is_positive is None}
         density = self._density().xreplace(signed)
