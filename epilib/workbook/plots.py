@@ -29,8 +29,8 @@ def plot_law(
 ) -> Axes:
     """Draw a law as a shaded outline of bars, through which other laws still show."""
     ax = _axes(ax)
-    x = np.concatenate([[support[0] - 1], support, [support[-1] + 1]])
-    y = np.pad(heights, 1)
+    x = np.concatenate([[support[0] - 0.5] * 2, support, [support[-1] + 0.5] * 2])
+    y = np.pad(np.pad(heights, 1, "edge"), 1)
     (line,) = ax.plot(x, y, drawstyle="steps-mid", **style)
     ax.fill_between(x, y, step="mid", color=line.get_color(), alpha=0.15, linewidth=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

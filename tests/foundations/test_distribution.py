@@ -58,7 +58,7 @@ def test_fractions_too_long_to_print_still_display():
 def test_table_plot_and_display():
     assert LAW.to_frame().loc[5, "probability"] == LAW.pmf(5)
     x, y = LAW.plot().lines[0].get_data()
-    assert list(y) == list(LAW.pmf(x))
+    assert list(y[2:-2]) == list(LAW.pmf(x[2:-2])) == list(LAW.probabilities)
     assert "<b>" not in epi.Distribution([1], name="<b>")._repr_markdown_()
 
 
