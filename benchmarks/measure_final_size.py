@@ -7,11 +7,11 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 
 import mpmath as mp
 import numpy as np
 from numba import njit
+from timing import seconds
 
 import epilib as epi
 
@@ -22,16 +22,6 @@ COURSE = [
 ]
 OTHERS = [epi.Uniform(), epi.LogNormal(), epi.Weibull(), epi.Gamma(0.05, 0.05), epi.LogNormal(0, 1)]
 NEW_RATES = (2 + 1e-6 * i for i in itertools.count())
-
-
-def seconds(function, *arguments, repeats=1):
-    """Return the median time of a call."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        function(*arguments)
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
 
 
 def ours(n, period):

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import nbformat
+import numpy as np
 
 from epilib.workbook.cli import make_outputs_repeatable
 from epilib.workbook.outputs import execute
@@ -16,11 +17,14 @@ if __name__ == "__main__":
     print("At each widget's slowest setting: computing, rendering, their ratio")
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
-        twice = "\nimport json\ndrive_all()\nprint(json.dumps(drive_all()))"  # the first warms up
+        # The better of two passes leaves out warming up and pauses to collect garbage.
+        twice = "\nimport json\nprint(json.dumps(drive_all() + drive_all()))"
         notebook.cells.append(nbformat.v4.new_code_cell(driver + twice))
         execute(notebook, path.parent)
-        for widget in json.loads(notebook.cells[-1].outputs[0].text):
-            compute, render = max((run[2] for run in widget["runs"]), key=lambda x: x[0] / x[1])
+        report = json.loads(notebook.cells[-1].outputs[0].text)
+        for widget in report[: len(report) // 2]:
+            passes = [[run[2] for run in w["runs"]] for w in report if w["name"] == widget["name"]]
+            compute, render = max(np.min(passes, axis=0), key=lambda x: x[0] / x[1])
             ratio = "Run button" if widget["button"] else round(compute / render, 2)
             print(
                 f"| {path.name[:2]} {widget['name']} | {1e3 * compute:.0f} ms "

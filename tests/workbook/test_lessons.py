@@ -81,6 +81,7 @@ def test_form(path):
             assert not any(isinstance(x, ast.Assert) for x in ast.walk(ast.parse(cell.source)))
         for target in re.findall(r"\]\(([^)]+\.ipynb)\)", cell.source):
             assert (path.parent / target).is_file()
+    assert not [output for output in outputs(notebook) if output.get("name") == "stderr"]
     for data in (output.get("data", {}) for output in outputs(notebook)):
         assert WIDGET_VIEW not in data, "store outputs with `make outputs`"
         assert ("image/png" in data) == (
