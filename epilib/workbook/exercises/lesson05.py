@@ -5,7 +5,8 @@ import sympy as sp
 from epilib.outbreaks.chain_families import Greenwood
 from epilib.workbook.exercises.marking import Exercise
 
-_p, _alpha, _x0, _z = sp.symbols("p alpha x_0 z", positive=True)
+_p, _alpha, _z = sp.symbols("p alpha z", positive=True)
+_x0 = sp.Symbol("x_0", positive=True, integer=True)
 _DORMITORY = Greenwood(susceptibles=6, p=0.2)
 
 

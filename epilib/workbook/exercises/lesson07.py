@@ -7,7 +7,7 @@ import sympy as sp
 from epilib.outbreaks.chain_families import ReedFrost
 from epilib.workbook.exercises.marking import Exercise
 
-_eta, _x0 = sp.symbols("eta x_0", positive=True)
+_eta, _x0 = sp.Symbol("eta", positive=True), sp.Symbol("x_0", positive=True, integer=True)
 _TEN = ReedFrost(susceptibles=10, infectives=0, p=0.005, outside=0.05)
 
 

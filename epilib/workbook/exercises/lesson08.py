@@ -12,7 +12,8 @@ from epilib.outbreaks.period_families import Constant, Gamma
 from epilib.outbreaks.standard_sir import StandardSIR
 from epilib.workbook.exercises.marking import Exercise
 
-_a, _b, _c, _d, _p = sp.symbols("a b c d p", positive=True)
+_a, _b, _c, _d = sp.symbols("a b c d", positive=True, integer=True)
+_p = sp.Symbol("p", positive=True)
 
 # Heasman and Reid (1961): families by further cases, in the end and after two generations.
 _COLDS = (423, 131, 60, 36, 14)

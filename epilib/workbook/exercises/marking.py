@@ -1,5 +1,6 @@
 """Comparing a student's answer with the right one, as mathematics and not as text."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -89,16 +90,16 @@ def _number_fault(answer: Any, right: Any, tolerance: float) -> str:
         kind = "a list of numbers" if wanted.ndim else "a number"
         return f"should be {kind}, and is {checks.shown(answer)}"
     if given.shape != wanted.shape:
-        return (
-            f"should hold {wanted.size} number(s), in the shape {wanted.shape}, not {given.shape}"
-        )
+        kind = f"a list of {wanted.size} numbers" if wanted.ndim else "a single number"
+        return f"should be {kind}, and is {checks.shown(answer)}"
     wrong = np.flatnonzero(~np.isclose(given, wanted, rtol=tolerance, atol=0))
     if not wrong.size:
         return ""
     first, truth = given.flat[wrong[0]], wanted.flat[wrong[0]]
     place = f" at position {wrong[0]}" if wanted.ndim else ""
     if abs(first - truth) < 0.02 * abs(truth):
-        return f"is close{place}, but not within a relative error of {tolerance:g}"
+        digits = math.ceil(-math.log10(tolerance)) + 1
+        return f"is close{place}, but not close enough (if you rounded, keep {digits} digits)"
     return f"is too {'large' if first > truth else 'small'}{place}"
 
 
@@ -109,13 +110,18 @@ def _formula_fault(answer: Any, right: sp.Expr) -> str:
         return f"should be a SymPy expression in {', '.join(names)}, and is {checks.shown(answer)}"
     if extra := sorted({symbol.name for symbol in answer.free_symbols} - set(names)):
         return f"should depend on {', '.join(names)} only, and holds {', '.join(extra)}"
-    for point in np.random.default_rng(0).integers(101, 997, (5, len(names))):
-        values = {name: sp.Rational(int(x), 311) for name, x in zip(names, point, strict=True)}
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        # Values that make sense for counts, probabilities and rates alike.
+        values = {
+            symbol.name: sp.Rational(int(rng.integers(2, 10)), 1 if symbol.is_integer else 11)
+            for symbol in sorted(right.free_symbols, key=str)
+        }
         given, wanted = (
-            formula.subs({s: values[s.name] for s in formula.free_symbols}).evalf(20, chop=True)
+            formula.subs({s: values[s.name] for s in formula.free_symbols}).evalf(20)
             for formula in (answer, right)
         )
         if not (given.is_Number and given.is_finite) or abs(given - wanted) > 1e-10 * abs(wanted):
-            where = ", ".join(f"{name} = {float(value):.2f}" for name, value in values.items())
+            where = ", ".join(f"{name} = {value}" for name, value in values.items())
             return f"has the wrong value, for instance at {where}"
     return ""
