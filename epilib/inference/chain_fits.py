@@ -1,6 +1,7 @@
 """The likelihoods of a chain binomial, for final sizes and for whole chains."""
 
 import abc
+import contextlib
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
@@ -11,12 +12,14 @@ import pandas as pd
 from scipy import special, stats
 
 from epilib.foundations import checks
+from epilib.foundations.symbolic import require_numbers
 from epilib.inference import goodness
 from epilib.inference.fit import Fit
 from epilib.inference.likelihood import PROBABILITY, unbounded
 from epilib.inference.surface import Surface
-from epilib.outbreaks import chain_rules
+from epilib.outbreaks import chain_rules, sweep
 from epilib.outbreaks.chain_binomial import ChainBinomial
+from epilib.outbreaks.chain_families import ReedFrost
 from epilib.outbreaks.named_chains import chain_name, compositions, steps_of
 
 _LARGEST_BATCH = 25  # small groups are solved for every household's p at once
@@ -46,6 +49,7 @@ class _Likelihood(abc.ABC):
         for values, rows in outbreaks.groupby(keys).indices.items():
             label = dict(zip(keys, map(int, values), strict=True))
             model = make(susceptibles=label["susceptibles"], infectives=label["infectives"], p=0.5)
+            require_numbers("a fit", *model._parameters)
             self.groups.append((label, model, rows))
 
     @abc.abstractmethod
@@ -55,6 +59,9 @@ class _Likelihood(abc.ABC):
     @abc.abstractmethod
     def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
         """Return the probability of each outcome (rows) for each p (columns)."""
+
+    def _rough_estimates(self) -> list[float]:
+        return []
 
     def _unpack(self, values: tuple[float, ...]) -> tuple[np.ndarray, float | None]:
         """Return every outbreak's p, and the outside probability if that is being estimated."""
@@ -94,6 +101,7 @@ class _Likelihood(abc.ABC):
         """Maximise the likelihood, starting from the best common p."""
         largest = max(label["susceptibles"] for label, _, _ in self.groups)
         chances = [0.3, *np.geomspace(0.1 / (largest + 1), 0.5, 12), *np.linspace(0.05, 0.95, 10)]
+        chances += self._rough_estimates()
         count = len(self.names)
         scales, metric = {"p": PROBABILITY}, np.eye(count + estimate_outside)
         starts: list[tuple] = [(p,) for p in chances]
@@ -134,6 +142,10 @@ def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
             column.cat.remove_unused_categories() if column.dtype == "category" else column
         )
     )
+    if dates := list(tidy.select_dtypes(["datetime", "datetimetz", "timedelta"])):
+        raise TypeError(
+            f"covariates must be numbers or categories; turn {dates} into numbers of days"
+        )
     coded = pd.get_dummies(tidy, drop_first=True, prefix_sep=": ").rename(columns=str)
     values = checks.floats("covariates", coded.astype(float))
     if not np.isfinite(values).all():
@@ -151,6 +163,30 @@ def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
 class SizeLikelihood(_Likelihood):
     """Outbreaks whose outcome is the number infected."""
 
+    _in_full = False  # whether to keep the far tails of large populations, which is slow
+
+    def _rough_estimates(self) -> list[float]:
+        """Return what the final-size equation says of large outbreaks, whose peaks are narrow."""
+        guesses = []
+        for _, model, rows in self.groups:
+            if model.susceptibles > _LARGEST_BATCH:
+                sizes = np.quantile(self.outcomes[rows], [0, 0.5, 1]) + 0.5
+                hazards = -np.log1p(-sizes / (model.susceptibles + 1)) / (sizes + model.infectives)
+                guesses += list(-np.expm1(-hazards))
+        return list(np.quantile(guesses, np.linspace(0, 1, 5), method="nearest")) if guesses else []
+
+    def fit(self, estimate_outside: bool) -> Fit:
+        """Maximise the likelihood, keeping the far tails if a size may lie among those dropped."""
+        dropping = [g for g in self.groups if g[1].susceptibles > sweep.LARGEST_IN_FULL]
+        if dropping:
+            with contextlib.suppress(ValueError):  # the second attempt says what is wrong
+                fit = super().fit(estimate_outside)
+                p, outside = self._unpack(tuple(fit._surface.best))
+                if all(self.log_chances(g, p[g[2]], outside).min() > -15 for g in dropping):
+                    return fit
+            self._in_full = True
+        return super().fit(estimate_outside)
+
     def _laws(self, group: tuple, p: np.ndarray, outside: float | None) -> tuple[np.ndarray, Any]:
         label, model, _ = group
         distinct, position = np.unique(p, return_inverse=True)
@@ -162,7 +198,10 @@ class SizeLikelihood(_Likelihood):
                 return chain.final_size(), position
             return chain.state(generations).sum(axis=1), position
         models = (dataclasses.replace(model, p=float(x), outside=outside) for x in distinct)
-        laws = [m.final_size(generations=generations).probabilities for m in models]
+        if self._in_full and isinstance(model, ReedFrost) and generations == model.susceptibles:
+            laws = [m._in_doubles(sweep.FULL_FLOOR).law for m in models]
+        else:
+            laws = [m.final_size(generations=generations).probabilities for m in models]
         return np.transpose(laws), position
 
     def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:

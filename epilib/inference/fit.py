@@ -57,7 +57,11 @@ class Fit:
         ]
         self.on_boundary = bool(at_limits)
         self.message = "converged" if self.converged else "the search did not converge"
-        if at_limits and self.converged:
+        if surface.unidentified:
+            self.converged = False
+            names = " and ".join(surface.unidentified)
+            self.message = f"the data do not determine {names}: other values fit as well"
+        elif at_limits and self.converged:
             self.message = (
                 f"{'; '.join(at_limits)}: the data bound it on one side at most, and the "
                 "interval's level is rough"

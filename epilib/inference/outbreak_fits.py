@@ -1,6 +1,6 @@
 """Fitting outbreak models to final sizes or to chains, on the exact likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, KeysView, ValuesView
 from functools import partial
 from typing import Any
 
@@ -115,11 +115,13 @@ def fit_chains(
     >>> print(f"{fit.estimates['p']:.4f}")
     0.4286
     """
+    if isinstance(chains, pd.DataFrame):
+        chains = chains.to_numpy()
     if isinstance(chains, str | dict) or not np.iterable(chains) or not (listed := list(chains)):
         raise TypeError(f"chains must be a list of at least one chain, not {checks.shown(chains)}")
-    if "outside" in known:
+    if unusable := {"outside", "infectives"} & set(known):
         raise ValueError(
-            "outside cannot be used with chains, which take their first cases as given"
+            f"{unusable.pop()} cannot be used with chains, which hold their first cases"
         )
     cases = [read_chain(chain, f"chains[{i}]") for i, chain in enumerate(listed)]
     first = [chain[0] for chain in cases]
@@ -142,7 +144,10 @@ def _maker(model: Any, known: dict[str, Any]) -> Any:
 
 
 def _column(name: str, values: Any, length: int | None = None) -> list[int]:
-    array = np.asarray(list(values) if isinstance(values, Iterator) else values, dtype=object)
+    array = np.asarray(
+        list(values) if isinstance(values, Iterator | KeysView | ValuesView) else values,
+        dtype=object,
+    )
     if not array.ndim:
         return [checks.whole(name, array.item())] * (length or 1)
     if array.ndim > 1 or not array.size or length not in (None, array.size):

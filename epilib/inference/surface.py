@@ -10,7 +10,9 @@ from epilib.foundations.progress import Progress
 from epilib.inference import likelihood
 from epilib.inference.likelihood import IMPOSSIBLE, Curve, Scale
 
-_FAR = 25.0  # this far from the maximum, on the working scale, a parameter is as good as at a limit
+# Distances on the working scale, beyond both the maximum and zero.
+_NEAR_A_LIMIT = 8.0  # a profile that has not fallen by here is rising towards a limit
+_AT_A_LIMIT = 25.0
 
 
 class Surface:
@@ -39,6 +41,7 @@ class Surface:
         self._function = lru_cache(4096)(function)
         self._metric = np.eye(len(scales)) if metric is None else metric
         self._starts = starts[0]
+        self.unidentified: list[str] = []
         with Progress("fitting") as progress:
             counted = progress.counting(self._function)
             if len(scales) == 1:
@@ -57,10 +60,30 @@ class Surface:
         self.best = self._natural(self._point)
         self._starts, self.estimates = self.best, list(self.best)
         for i, scale in enumerate(self.scales):
-            for limit in scale.limits:
-                progress.advance()
-                if self.profile(i)(limit) >= self.maximum - 1e-7:
-                    self.estimates[i] = limit
+            heights = map(
+                progress.counting(self.profile(i)), scale.to_natural(self._reach(i, _NEAR_A_LIMIT))
+            )
+            limits = [
+                end
+                for end, height in zip(scale.limits, heights, strict=True)
+                if height >= self.maximum - 1e-7
+            ]
+            if len(limits) == 2:
+                self.unidentified.append(self.names[i])
+            elif limits:
+                self.estimates[i] = limits[0]
+        # Along a flat ridge each parameter can reach a limit, but not all of them at once.
+        together = np.where(np.isinf(self.estimates), self.best, self.estimates)
+        if self._function(*together) < self.maximum - 1e-3:
+            self.unidentified = [
+                n for n, x, best in zip(self.names, together, self.best, strict=True) if x != best
+            ]
+            self.estimates = self.best
+
+    def _reach(self, index: int, distance: float) -> np.ndarray:
+        return np.array(
+            [min(self._point[index], 0) - distance, max(self._point[index], 0) + distance]
+        )
 
     def _natural(self, point: np.ndarray) -> list[float]:
         return [float(s.to_natural(x)) for s, x in zip(self.scales, point, strict=True)]
@@ -84,7 +107,8 @@ class Surface:
         )
         # The rise still to be had, were the surface quadratic.
         shortfall = result.jac @ result.hess_inv @ result.jac
-        return moved(result.x), -result.fun, bool(shortfall < 1e-6 and -result.fun > IMPOSSIBLE)
+        level = shortfall < 1e-6 or abs(result.jac).max() < 1e-5  # near a limit it is not quadratic
+        return moved(result.x), -result.fun, bool(level and -result.fun > IMPOSSIBLE)
 
     def profile(self, index: int) -> Curve:
         """Return the log-likelihood along one parameter, maximised over the others."""
@@ -94,13 +118,14 @@ class Surface:
         ridge = -np.linalg.solve(self._metric[np.ix_(others, others)], self._metric[others, index])
 
         def height(value: float) -> float:
-            shift = np.clip(self.scales[index].to_working(value) - self._point[index], -_FAR, _FAR)
+            target = np.clip(self.scales[index].to_working(value), *self._reach(index, _AT_A_LIMIT))
+            shift = target - self._point[index]
             point = self._point.copy()
             point[index] += shift
             point[others] += shift * ridge
             # The others may have drifted to a limit, where no slope would bring them back.
             starts = [point]
-            if abs(point[others]).max() > 10:
+            if abs(point[others]).max() > 5:
                 starts.append(
                     np.where(np.arange(len(point)) == index, point, np.clip(point, -3, 3))
                 )

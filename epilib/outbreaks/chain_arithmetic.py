@@ -30,7 +30,7 @@ _FEWER_DIGITS = "Doubles go much further"
 
 def require_small(model: ChainBinomial, task: str, largest: int = LARGEST_EXACT) -> None:
     """Refuse symbolic work on a large model."""
-    advice = "Use digits=50 or doubles, with numbers for any symbols"
+    advice = "The laws in doubles go much further, with numbers for any symbols"
     checks.whole(f"for {task}, susceptibles", model.susceptibles, 0, largest, advice)
     checks.whole(f"for {task}, infectives", model._initial_infectives.support[-1], 0, 30, advice)
 
@@ -42,7 +42,9 @@ def checked_domain(model: ChainBinomial, task: str, *symbols: sp.Symbol) -> Any:
     if symbols or not domain.is_QQ:
         simple = domain.is_QQ or (domain.is_PolynomialRing and len(domain.symbols) == 1)
         require_small(
-            model, f"{task} in symbols", _LARGEST_POLYNOMIAL if simple else _LARGEST_GENERAL
+            model,
+            task if symbols else f"{task} beyond fractions",
+            _LARGEST_POLYNOMIAL if simple else _LARGEST_GENERAL,
         )
     return chain_rules.exact_domain(model, *symbols) if symbols else domain
 
@@ -73,6 +75,13 @@ def computed(
     if digits is not None:
         largest = _LARGEST_IN_DIGITS_OVER_TIME if over_time else _LARGEST_IN_DIGITS
         checks.whole("in many digits, susceptibles", n, 0, largest, _FEWER_DIGITS)
+        checks.whole(
+            "in many digits, infectives",
+            model._initial_infectives.support[-1],
+            0,
+            1_000,
+            _FEWER_DIGITS,
+        )
         # Nothing is subtracted, so a fixed margin covers all the rounding.
         with mp.workprec(bits_for(digits) + 40):
             return compute(chain_rules.in_arithmetic(model, every_count, to_mpf)), 0.0

@@ -222,19 +222,22 @@ class ChainBinomial:
         escaping = ((self.escape * z + 1 - self.escape) ** X).diff(z).subs(z, 1)
         mean = escaping.xreplace({X: exactly(x), Y: exactly(y), P: exactly(self.p)})
         mean = exactly(x) if exactly(x).is_zero or exactly(y).is_zero else mean
+        if not exactly(x).is_zero:
+            chain_rules.checked_escape(self, x, y, mean / exactly(x))
         return like_inputs(mean, x, y, self.p), like_inputs(exactly(x) - mean, x, y, self.p)
 
     def step_law(self, x: int, y: int) -> Distribution:
-        """Return the exact law of the number of infectives one step after the state (x, y).
+        """Return the law of the number of infectives one step after the state (x, y).
 
         Examples
         --------
         >>> epi.ReedFrost(susceptibles=6, p=sp.Symbol("p")).step_law(3, 2).pmf(0)
         (1 - p)**6
         """
-        x, y = checks.whole("x", x, high=200), checks.whole("y", y, high=200)
-        escape = chain_rules.exact_escape(self, x, y)
-        return Distribution(chain_laws.binomial(x, 1 - escape, escape), name="new cases")
+        hit, miss = chain_rules.chances_function(self)(
+            checks.whole("x", x, high=2_000), checks.whole("y", y)
+        )
+        return Distribution(chain_laws.binomial(int(x), hit, miss), name="new cases")
 
     def chain_probability(self, chain: Any) -> Scalar:
         """Return the chance that the generations, from 0 onwards, have these numbers of cases.
@@ -315,11 +318,12 @@ class ChainBinomial:
             exactly(checks.real(*pair, symbolic=True))
             for pair in [("size", size), ("duration", duration)]
         )
-        domain = checked_domain(self, "generating_function()", z, w)
+        marks = sp.symbols("z w", cls=sp.Dummy)
+        domain = checked_domain(self, "generating_function()", *marks)
         chain = chain_rules.in_arithmetic(self, True, sp.S)
+        formula = chain_matrices.generating_function(chain, marks[0], marks[1], domain)
         return sp.collect(
-            chain_matrices.generating_function(chain, z, w, domain),
-            sorted(symbols_in(z, w), key=str),
+            formula.xreplace({marks[0]: z, marks[1]: w}), sorted(symbols_in(z, w), key=str)
         )
 
     def simulate_outbreaks(self, *, runs: int, rng: Seed = None) -> pd.DataFrame:

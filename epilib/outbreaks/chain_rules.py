@@ -48,8 +48,8 @@ def _not_a_probability(rule: sp.Expr, x: Any, y: Any, value: Any) -> ValueError:
 def hazard_function(model: ChainBinomial) -> Callable[[float, float], float]:
     """Return (x, y) -> -log(escape), which keeps the digits of both escape and infection."""
     evaluate = compiled(model.escape, (X, Y, P), "mpmath")
-    # The rule rounds 1 - p, so the smaller p is, the more bits it needs.
-    bits = 160 - 2 * math.frexp(float(model.p))[1]
+    # The rule rounds 1 - p, so the nearer p is to 0 or 1, the more bits it needs.
+    bits = 160 - 2 * math.frexp(min(float(model.p), float(1 - model.p)))[1]
     with mp.workprec(bits):
         p = to_mpf(model.p)
 
@@ -140,9 +140,28 @@ def exact_escape(model: ChainBinomial, x: int, y: int) -> sp.Expr:
     if x == 0 or y == 0:
         return sp.S.One
     value = model.escape.xreplace({X: sp.Integer(x), Y: sp.Integer(y), P: exactly(model.p)})
+    return checked_escape(model, x, y, value)
+
+
+def checked_escape(model: ChainBinomial, x: Any, y: Any, value: sp.Expr) -> sp.Expr:
+    """Return a value of the rule, unless it is a number that is no probability."""
     if value.is_number and not (value.is_real and 0 <= value <= 1):
         raise _not_a_probability(model.escape, x, y, value)
     return value
+
+
+def chances_function(model: ChainBinomial) -> Callable[[int, int], tuple[Any, Any]]:
+    """Return (x, y) -> (infection, escape): in SymPy if a parameter is, and else in mpmath."""
+    if any(isinstance(value, sp.Basic) for value in model._parameters):
+
+        def exact(x: int, y: int) -> tuple[sp.Expr, sp.Expr]:
+            for name, count in [("susceptibles", x), ("infectives", y)]:
+                checks.whole(f"in SymPy, {name}", count, high=200, advice="Give p as a float")
+            return 1 - (escape := exact_escape(model, x, y)), escape
+
+        return exact
+    hazard = hazard_function(model)
+    return lambda x, y: (-mp.expm1(-(rate := hazard(x, y))), mp.exp(-rate))
 
 
 def in_arithmetic(
@@ -165,7 +184,9 @@ def exact_domain(model: ChainBinomial, *others: sp.Expr) -> Any:
     states = [(x, y) for x in range(1, n + 1) for y in columns(model, False) if y <= n - x + most]
     values = {exact_escape(model, x, int(y)) for x, y in states}
     values |= {exactly(value) for value in model._parameters[1:]}
-    return sp.construct_domain([sp.S.Half, *values, *others])[0]
+    domain = sp.construct_domain([sp.S.Half, *values, *others])[0]
+    in_symbols = domain.is_Composite and all(part.is_Symbol for part in domain.symbols)
+    return domain if domain.is_QQ or in_symbols else sp.EXRAW
 
 
 def for_many_p(model: ChainBinomial, p: np.ndarray, outside: float) -> Chain:

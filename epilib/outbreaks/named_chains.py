@@ -12,7 +12,7 @@ import sympy as sp
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar
-from epilib.foundations.symbolic import exactly, like_inputs
+from epilib.foundations.symbolic import exactly, to_mpf
 from epilib.outbreaks import chain_rules
 
 if TYPE_CHECKING:
@@ -66,17 +66,21 @@ def probability(model: ChainBinomial, cases: tuple[int, ...]) -> Scalar:
     """Return the chance of these cases, summed over the ways in which the outbreak can start."""
     n = checks.whole("for a chain, susceptibles", model.susceptibles, high=10_000)
 
-    def step(x: int, hit: int, escape: sp.Expr) -> sp.Expr:
-        return math.comb(x, hit) * (1 - escape) ** hit * escape ** (x - hit)
+    chances = chain_rules.chances_function(model)
+    in_sympy = any(isinstance(value, sp.Basic) for value in model._parameters)
+    number = exactly if in_sympy else to_mpf
 
-    total, initial = sp.S.Zero, model._initial_infectives
+    def step(x: int, infected: int, hit: Any, miss: Any) -> Any:
+        return math.comb(x, infected) * hit**infected * miss ** (x - infected)
+
+    total, initial, outside = number(0), model._initial_infectives, exactly(model.outside)
     for m, chance in zip(initial.support.tolist(), initial.probabilities, strict=True):
         x = n - (cases[0] - m)
         if sum(cases[1:]) <= x <= n:
-            term = exactly(chance) * step(n, n - x, 1 - exactly(model.outside))
+            term = number(chance) * step(n, n - x, number(outside), number(1 - outside))
             for y, following in itertools.pairwise(cases):
                 if term != 0:
-                    term *= step(x, following, chain_rules.exact_escape(model, x, y))
+                    term *= step(x, following, *chances(x, y))
                 x -= following
             total += term
-    return like_inputs(total, *model._parameters)
+    return total if in_sympy else float(total)

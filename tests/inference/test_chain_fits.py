@@ -221,3 +221,40 @@ def test_bad_data_is_refused(options, message):
 def test_impossible_chains_are_refused(chain):
     with pytest.raises(ValueError, match=f"{chain} cannot happen"):
         epi.fit_chains([chain], epi.ReedFrost, susceptibles=4)
+
+
+@pytest.mark.parametrize("sizes", [[2000], [2000, 0, 1], [1000, 2450, 2450]])
+def test_large_populations_agree_with_the_standard_epidemic(sizes):
+    chain = epi.fit_final_sizes(sizes, epi.ReedFrost, susceptibles=2500)
+    same = epi.fit_final_sizes(sizes, epi.StandardSIR, susceptibles=2500, period=epi.Constant())
+    assert chain.log_likelihood == pytest.approx(same.log_likelihood, abs=1e-7)
+
+
+def test_separated_data_put_whole_combinations_at_infinity():
+    options = {"model": epi.ReedFrost, "susceptibles": 4}
+    fit = epi.fit_final_sizes([4, 4, 1, 2], covariates={"g": list("aabb")}, **options)
+    assert list(fit.estimates) == [math.inf, -math.inf]
+    fit = epi.fit_final_sizes([0, 0, 4, 4], covariates={"g": [1, 2, 3, 4]}, counts=50, **options)
+    assert 0 < fit.intervals().loc["g", "lower"] < fit.estimates["g"] == math.inf
+
+
+def test_parameters_that_the_data_cannot_determine_are_named():
+    ridge = epi.fit_final_sizes(
+        [0, 1], epi.ReedFrost, susceptibles=1, counts=[30, 10], estimate_outside=True
+    )
+    assert not ridge.converged
+    assert "do not determine p and outside" in ridge.message
+    assert (1 - ridge.estimates).prod() == pytest.approx(0.75)
+    flat = epi.fit_final_sizes(
+        [0] * 4, epi.ReedFrost, susceptibles=4, covariates={"g": list("aabb")}
+    )
+    assert "do not determine g: b" in flat.message
+
+
+def test_a_search_that_drifts_to_a_boundary_has_converged():
+    counts = dict(enumerate([144, 64, 144, 16, 36, 121]))
+    fit = epi.fit_final_sizes(
+        counts.keys(), epi.Greenwood, susceptibles=5, counts=counts.values(), estimate_outside=True
+    )
+    assert fit.converged
+    assert fit.estimates["outside"] == 0

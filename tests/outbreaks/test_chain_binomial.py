@@ -1,3 +1,4 @@
+import itertools
 import math
 from collections import Counter
 from fractions import Fraction
@@ -306,3 +307,30 @@ def test_classes_and_heat_maps(exact):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_long_chains_and_large_steps_in_floats():
+    cases, left, expected = [1, 2, 5, 9, 20, 44, 90, 150, 300], 5000, 1
+    model = epi.ReedFrost(susceptibles=left, p=2 / 4999)
+    for ill, new in itertools.pairwise(cases):
+        expected *= stats.binom.pmf(new, left, 1 - (1 - model.p) ** ill)
+        left -= new
+    assert model.chain_probability(cases) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert model.step_law(100, 20).mean() == pytest.approx(model.conditional_means(100, 20)[1])
+
+
+def test_formulas_that_are_not_polynomials():
+    model = epi.ChainBinomial(susceptibles=4, p=0.3, escape=(1 - p) ** sp.sqrt(y))
+    law = model.final_size()
+    np.testing.assert_allclose(
+        model.final_size(exact=True).probabilities.astype(float), law.probabilities
+    )
+    moments = model.generating_function(size=sp.exp(z))
+    assert float(moments.diff(z).subs(z, 0)) == pytest.approx(law.mean())
+
+
+def test_p_within_1e_60_of_one_and_a_rule_out_of_range():
+    law = epi.Greenwood(susceptibles=2, p=1 - Fraction(1, 10**60)).final_size()
+    assert law.pmf(0) == pytest.approx(1e-120, rel=1e-12, abs=0)
+    with pytest.raises(ValueError, match="escape must lie"):
+        epi.ChainBinomial(susceptibles=4, p=0.5, escape=1 - p * y).conditional_means(3, 4)

@@ -1,5 +1,9 @@
 import itertools
 import math
+import os
+import signal
+import subprocess
+import sys
 from fractions import Fraction
 from pathlib import Path
 
@@ -245,3 +249,22 @@ def test_the_model_checks_its_arguments_and_is_immutable():
     with pytest.raises(AttributeError):
         model(3, 1).susceptibles = 4
     assert r"\lambda = 2" in model(3, 2)._repr_latex_()
+
+
+def test_long_work_shows_progress_and_can_be_interrupted():
+    code = (
+        "import signal, epilib as epi\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job ignores it
+        "period = epi.LogNormal(-2, 2)\n"
+        "epi.StandardSIR(susceptibles=20_000, contact_rate=2, period=period).final_size()"
+    )
+    environment = os.environ | {"EPILIB_PROGRESS": "1"}
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stderr=subprocess.PIPE, env=environment
+    ) as run:
+        try:
+            assert b"final size" in run.stderr.read(40)
+            run.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
+        finally:
+            run.kill()
