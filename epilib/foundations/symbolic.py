@@ -47,9 +47,14 @@ def require_numbers(task: str, *values: Scalar, advice: str = "") -> None:
         raise ValueError(f"{task} needs a number for {', '.join(names)}{advice}")
 
 
+def any_in_sympy(*values: Scalar) -> bool:
+    """Return whether any of `values` is a SymPy object, so that a result should be one."""
+    return any(isinstance(value, sp.Basic) for value in values)
+
+
 def like_inputs(result: sp.Expr, *inputs: Scalar) -> Scalar:
     """Return `result` in SymPy if any input was, and as a float otherwise."""
-    if any(isinstance(value, sp.Basic) for value in inputs):
+    if any_in_sympy(*inputs):
         return result
     return float(result.evalf(25, maxn=2000))
 

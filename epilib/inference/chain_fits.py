@@ -5,7 +5,8 @@ import contextlib
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from epilib.inference import goodness
 from epilib.inference.fit import Fit
 from epilib.inference.likelihood import PROBABILITY, unbounded
 from epilib.inference.surface import Surface
-from epilib.outbreaks import chain_rules, sweep
+from epilib.outbreaks import chain_rules, limits, sweep
 from epilib.outbreaks.chain_binomial import ChainBinomial
 from epilib.outbreaks.chain_families import ReedFrost
 from epilib.outbreaks.named_chains import chain_name, compositions, steps_of
@@ -25,6 +26,12 @@ from epilib.outbreaks.named_chains import chain_name, compositions, steps_of
 _LARGEST_BATCH = 25  # small groups are solved for every household's p at once
 _MOST_PATTERNS = 12  # of covariates, for each to have its own table of counts
 _LARGEST_LISTING = 10  # the susceptibles for which all 2^n chains are tabulated
+
+
+class _Group(NamedTuple):
+    label: dict[str, int]
+    model: ChainBinomial
+    rows: np.ndarray  # of the table of outbreaks
 
 
 class _Likelihood(abc.ABC):
@@ -50,14 +57,14 @@ class _Likelihood(abc.ABC):
             label = dict(zip(keys, map(int, values), strict=True))
             model = make(susceptibles=label["susceptibles"], infectives=label["infectives"], p=0.5)
             require_numbers("a fit", *model._parameters)
-            self.groups.append((label, model, rows))
+            self.groups.append(_Group(label, model, rows))
 
     @abc.abstractmethod
-    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+    def log_chances(self, group: _Group, p: np.ndarray, outside: float | None) -> np.ndarray:
         """Return the log-probability of each outbreak of a group, given its p."""
 
     @abc.abstractmethod
-    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+    def laws(self, group: _Group, p: np.ndarray, outside: float | None) -> pd.DataFrame:
         """Return the probability of each outcome (rows) for each p (columns)."""
 
     def _rough_estimates(self) -> list[float]:
@@ -75,7 +82,7 @@ class _Likelihood(abc.ABC):
         p, outside = self._unpack(values)
         with np.errstate(divide="ignore"):
             terms = [
-                self.weights[g[2]] @ self.log_chances(g, p[g[2]], outside) for g in self.groups
+                self.weights[g.rows] @ self.log_chances(g, p[g.rows], outside) for g in self.groups
             ]
         return float(sum(terms))
 
@@ -119,7 +126,8 @@ class _Likelihood(abc.ABC):
                 "covariates must have distinct names, other than 'intercept' and 'outside', "
                 f"not {self.names[1:]}"
             )
-        heights = [self(*start) for start in starts]
+        height = lru_cache(len(starts))(self)  # the search begins with these same points
+        heights = [height(*start) for start in starts]
         if max(heights) == -np.inf:
             raise ValueError(
                 "the data are impossible, or all but impossible, under this model for every p"
@@ -128,7 +136,7 @@ class _Likelihood(abc.ABC):
             raise ValueError(
                 "the data say nothing about spread: their likelihood does not depend on p"
             )
-        return Fit(Surface(self, scales, starts, metric * self.weights.sum() / 10), self.counts)
+        return Fit(Surface(height, scales, starts, metric * self.weights.sum() / 10), self.counts)
 
 
 def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
@@ -168,48 +176,50 @@ class SizeLikelihood(_Likelihood):
     def _rough_estimates(self) -> list[float]:
         """Return what the final-size equation says of large outbreaks, whose peaks are narrow."""
         guesses = []
-        for _, model, rows in self.groups:
+        for label, model, rows in self.groups:
             if model.susceptibles > _LARGEST_BATCH:
-                sizes = np.quantile(self.outcomes[rows], [0, 0.5, 1]) + 0.5
-                hazards = -np.log1p(-sizes / (model.susceptibles + 1)) / (sizes + model.infectives)
+                sizes = np.quantile(self.outcomes[rows], [0, 0.5, 1])
+                hazards = limits.rough_pair_hazard(sizes, model.susceptibles, label["infectives"])
                 guesses += list(-np.expm1(-hazards))
         return list(np.quantile(guesses, np.linspace(0, 1, 5), method="nearest")) if guesses else []
 
     def fit(self, estimate_outside: bool) -> Fit:
         """Maximise the likelihood, keeping the far tails if a size may lie among those dropped."""
-        dropping = [g for g in self.groups if g[1].susceptibles > sweep.LARGEST_IN_FULL]
+        dropping = [g for g in self.groups if g.model.susceptibles > sweep.LARGEST_IN_FULL]
         if dropping:
             with contextlib.suppress(ValueError):  # the second attempt says what is wrong
                 fit = super().fit(estimate_outside)
                 p, outside = self._unpack(tuple(fit._surface.best))
-                if all(self.log_chances(g, p[g[2]], outside).min() > -15 for g in dropping):
+                if all(self.log_chances(g, p[g.rows], outside).min() > -15 for g in dropping):
                     return fit
             self._in_full = True
         return super().fit(estimate_outside)
 
-    def _laws(self, group: tuple, p: np.ndarray, outside: float | None) -> tuple[np.ndarray, Any]:
+    def _laws(self, group: _Group, p: np.ndarray, outside: float | None) -> tuple[np.ndarray, Any]:
         label, model, _ = group
         distinct, position = np.unique(p, return_inverse=True)
         outside = float(model.outside) if outside is None else outside
         generations = min(label.get("generations", model.susceptibles), model.susceptibles)
-        if model.susceptibles + model.infectives <= _LARGEST_BATCH:
+        if model.susceptibles + label["infectives"] <= _LARGEST_BATCH:
             chain = chain_rules.for_many_p(model, distinct, outside)
             if generations == model.susceptibles:
                 return chain.final_size(), position
             return chain.state(generations).sum(axis=1), position
-        models = (dataclasses.replace(model, p=float(x), outside=outside) for x in distinct)
-        if self._in_full and isinstance(model, ReedFrost) and generations == model.susceptibles:
-            laws = [m._in_doubles(sweep.FULL_FLOOR).law for m in models]
-        else:
-            laws = [m.final_size(generations=generations).probabilities for m in models]
+        laws = []
+        for chance in distinct:
+            at_p = dataclasses.replace(model, p=float(chance), outside=outside)
+            if self._in_full and isinstance(at_p, ReedFrost) and generations == at_p.susceptibles:
+                laws.append(at_p._in_doubles(sweep.FULL_FLOOR).law)
+            else:
+                laws.append(at_p.final_size(generations=generations).probabilities)
         return np.transpose(laws), position
 
-    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+    def log_chances(self, group: _Group, p: np.ndarray, outside: float | None) -> np.ndarray:
         """Return the log-probability of each size."""
         laws, position = self._laws(group, p, outside)
-        return np.log(laws[self.outcomes[group[2]], position])
+        return np.log(laws[self.outcomes[group.rows], position])
 
-    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+    def laws(self, group: _Group, p: np.ndarray, outside: float | None) -> pd.DataFrame:
         """Return the law of the size for each p."""
         laws, position = self._laws(group, p, outside)
         return pd.DataFrame(laws[:, position]).rename_axis("size")
@@ -229,19 +239,19 @@ class ChainLikelihood(_Likelihood):
         escape = chain_rules.escapes(model.escape, x, y, p[owner])
         return np.bincount(owner, stats.binom.logpmf(x - hit, x, escape), len(chains))
 
-    def log_chances(self, group: tuple, p: np.ndarray, outside: float | None) -> np.ndarray:
+    def log_chances(self, group: _Group, p: np.ndarray, outside: float | None) -> np.ndarray:
         """Return the log-probability of each chain."""
-        return self._log_chances(group[1], self.outcomes[group[2]], p)
+        return self._log_chances(group.model, self.outcomes[group.rows], p)
 
-    def laws(self, group: tuple, p: np.ndarray, outside: float | None) -> pd.DataFrame:
+    def laws(self, group: _Group, p: np.ndarray, outside: float | None) -> pd.DataFrame:
         """Return the probability of each chain for each p."""
-        _, model, rows = group
+        label, model, rows = group
         n, chains = model.susceptibles, sorted(set(self.outcomes[rows]))
         for chain in chains:
             if not chain.endswith("-0") and sum(hit for *_, hit in steps_of(chain, n)) < n:
                 raise ValueError(f"expected counts need finished chains; {chain} should end in -0")
         if n <= _LARGEST_LISTING:
-            chains = [chain_name((model.infectives, *later, 0), n) for later in compositions(n)]
+            chains = [chain_name((label["infectives"], *later, 0), n) for later in compositions(n)]
         table = [np.exp(self._log_chances(model, [chain] * len(p), p)) for chain in chains]
         laws = pd.DataFrame(table, pd.Index(chains, name="chain"))
         if n > _LARGEST_LISTING:

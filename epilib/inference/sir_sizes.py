@@ -12,7 +12,7 @@ from epilib.inference.fit import Fit
 from epilib.inference.goodness import tabulate
 from epilib.inference.likelihood import POSITIVE
 from epilib.inference.surface import Surface
-from epilib.outbreaks import sweep
+from epilib.outbreaks import limits, sweep
 from epilib.outbreaks.periods import Period
 from epilib.outbreaks.standard_sir import StandardSIR
 
@@ -41,13 +41,13 @@ def _grouped(outbreaks: pd.DataFrame, period: Period) -> Groups:
     for (n, m, size), count in counts.items():
         model = StandardSIR(susceptibles=n, infectives=m, contact_rate=1, period=period)
         require_numbers("fit_final_sizes()", *model._parameters)
-        if size > (0 if model._nobody_is_infected else n):
+        if not model._nobody_is_infected:
+            groups.setdefault(model, Counter())[size] = count
+        elif size:
             raise ValueError(
                 f"sizes holds {size}, which cannot happen with susceptibles={n}, infectives={m} "
                 f"and {period}; a size does not count the initial infectives"
             )
-        if not model._nobody_is_infected:
-            groups.setdefault(model, Counter())[size] = count
     if not groups:
         raise ValueError("sizes say nothing about spread: in no outbreak could anyone be infected")
     return groups
@@ -59,7 +59,7 @@ def _rough_estimates(groups: Groups) -> list[float]:
     guesses = []
     for model, counts in groups.items():
         n, m = model.susceptibles, model.infectives
-        guesses += [-n * math.log1p(-(k + 0.5) / (n + 1)) / (k + m) for k in counts]
+        guesses += [n * limits.rough_pair_hazard(k, n, m) for k in counts]
     rates = np.array(guesses) / (mean if math.isfinite(mean) else 1.0)
     return [np.median(rates), *np.geomspace(rates.min() / 4, rates.max() * 4, 7), rates.max()]
 

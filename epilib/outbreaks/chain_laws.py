@@ -21,6 +21,11 @@ _FEW_STATES = 300  # a larger chain keeps its far tails for as long as they are 
 Spread = Callable[[int, np.ndarray, float], np.ndarray]
 
 
+def occupied(mass: np.ndarray) -> np.ndarray:
+    """Return the positions along the first axis that hold any mass."""
+    return np.flatnonzero((mass != 0).reshape(len(mass), -1).any(axis=1))
+
+
 def binomial(x: int, hit: Any, miss: Any) -> np.ndarray:
     """Return the chances that 0..x of x are hit, in any arithmetic; arrays add trailing axes."""
     hits, misses = [hit * 0 + 1], [miss * 0 + 1]
@@ -95,7 +100,7 @@ class Chain:
             for _ in range(last):
                 if law.dtype == float and law.ndim == 2:
                     self._drop_negligible(law)
-                active = np.flatnonzero((law[:, 1:] != 0).reshape(len(law), -1).any(axis=1))
+                active = occupied(law[:, 1:])
                 if not active.size:
                     return
                 following, cases = law * 0, zero
@@ -161,7 +166,7 @@ def spread_plainly(
 
     def spread(k: int, mass: np.ndarray, _: float) -> np.ndarray:
         total = np.repeat(mass[:1] * 0, n - k + 1, axis=0)
-        for column in np.flatnonzero((mass != 0).reshape(len(mass), -1).any(axis=1)):
+        for column in occupied(mass):
             row = binomial(n - k, *chances(n - k, int(infectives[column + 1])))
             total = total + row * mass[column : column + 1]
         return total

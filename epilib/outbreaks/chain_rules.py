@@ -14,10 +14,10 @@ from sympy.core.function import AppliedUndef
 
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
-from epilib.foundations.symbolic import compiled, exactly, to_mpf
+from epilib.foundations.symbolic import any_in_sympy, compiled, exactly, to_mpf
 from epilib.outbreaks import chain_laws
 from epilib.outbreaks.chain_laws import Chain
-from epilib.outbreaks.rows import binomial_mixture
+from epilib.outbreaks.rows import binomial_row
 from epilib.outbreaks.sweep import FULL_FLOOR
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def _start(
     """Return the law at generation 0, from those of the outside cases and the initial ones."""
     checks.whole("the number of states", len(outside) * len(infectives), 0, _MOST_STATES)
     law = np.repeat((outside * 0)[:, None], len(infectives), axis=1)
-    k = np.flatnonzero((outside != 0).reshape(len(outside), -1).any(axis=1))
+    k = chain_laws.occupied(outside)
     for m, chance in zip(model._initial_infectives.support, initial, strict=True):
         column = np.minimum(np.searchsorted(infectives, m + k), len(infectives) - 1)
         law[k, column] += outside[k] * chance
@@ -126,8 +126,8 @@ def to_hazard(chance: Any) -> float:
 def in_doubles(model: ChainBinomial, every_count: bool) -> Chain:
     """Return the chain in doubles."""
     infectives = columns(model, every_count)
-    n, hazard = model.susceptibles, np.array([to_hazard(model.outside)])
-    outside = binomial_mixture(float(n), hazard, np.ones(1), n + 1, FULL_FLOOR)
+    n = model.susceptibles
+    outside = binomial_row(n, to_hazard(model.outside), FULL_FLOOR, n).law
     start = _start(
         model, infectives, outside, model._initial_infectives.probabilities.astype(float)
     )
@@ -152,7 +152,7 @@ def checked_escape(model: ChainBinomial, x: Any, y: Any, value: sp.Expr) -> sp.E
 
 def chances_function(model: ChainBinomial) -> Callable[[int, int], tuple[Any, Any]]:
     """Return (x, y) -> (infection, escape): in SymPy if a parameter is, and else in mpmath."""
-    if any(isinstance(value, sp.Basic) for value in model._parameters):
+    if any_in_sympy(*model._parameters):
 
         def exact(x: int, y: int) -> tuple[sp.Expr, sp.Expr]:
             for name, count in [("susceptibles", x), ("infectives", y)]:

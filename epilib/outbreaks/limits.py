@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -48,6 +49,11 @@ def total_progeny(period: Period, contact_rate: float, infectives: int, largest:
             born[k:] = np.convolve(born[k:], offspring[: largest + 1 - k])[: largest + 1 - k]
             progress.advance()
     return born
+
+
+def rough_pair_hazard(size: Any, susceptibles: int, infectives: int) -> Any:
+    """Turn the final-size equation round for λ E[I] / n; finite even for sizes of 0 and n."""
+    return -np.log1p(-(size + 0.5) / (susceptibles + 1)) / (size + infectives)
 
 
 @cache

@@ -8,11 +8,10 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar
-from epilib.foundations.symbolic import exactly, to_mpf
+from epilib.foundations.symbolic import any_in_sympy, exactly, to_mpf
 from epilib.outbreaks import chain_rules
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ def probability(model: ChainBinomial, cases: tuple[int, ...]) -> Scalar:
     n = checks.whole("for a chain, susceptibles", model.susceptibles, high=10_000)
 
     chances = chain_rules.chances_function(model)
-    in_sympy = any(isinstance(value, sp.Basic) for value in model._parameters)
+    in_sympy = any_in_sympy(*model._parameters)
     number = exactly if in_sympy else to_mpf
 
     def step(x: int, infected: int, hit: Any, miss: Any) -> Any:
