@@ -110,6 +110,21 @@ def floats(name: str, values: Any) -> np.ndarray:
     return array.astype(float)
 
 
+def times(values: Any, start: float = 0.0) -> np.ndarray:
+    """Return a time or a list of times as an array, checked to rise from `start`."""
+    array = np.atleast_1d(floats("times", values))
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"times must be a list of at least one time, not {shown(values)}")
+    if (falls := array[1:] < array[:-1]).any():
+        before, after = array[falls.argmax() :][:2]
+        raise ValueError(f"times must be in increasing order, but {after:g} follows {before:g}")
+    if array[0] < start or array[-1] - start > 1e300:
+        raise ValueError(
+            f"times must be finite and no earlier than the start at {start:g}, not {shown(values)}"
+        )
+    return array
+
+
 def generator(rng: Seed) -> np.random.Generator:
     """Return the random stream that a seed or a Generator stands for."""
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):

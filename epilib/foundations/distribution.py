@@ -88,6 +88,21 @@ class Distribution:
         self.name = name
         self.dropped_mass = dropped_mass
 
+    @classmethod
+    def _from_logs(cls, logs: np.ndarray, *, first: int, name: str) -> Distribution:
+        """Return a law whose `logpmf` holds even where its probabilities underflow."""
+        law = cls(np.exp(logs), first=first, name=name)
+        law._logs = logs
+        return law
+
+    @cached_property
+    def _logs(self) -> np.ndarray:
+        if self.probabilities.dtype != object:
+            with np.errstate(divide="ignore"):
+                return np.log(self.probabilities)
+        with self._arithmetic():
+            return np.array([(sp.log if self._exact else mp.log)(p) for p in self.probabilities])
+
     def _arithmetic(self) -> contextlib.AbstractContextManager:
         if self._digits is None:
             return contextlib.nullcontext()
@@ -117,9 +132,13 @@ class Distribution:
 
     def pmf(self, k: Any) -> Any:
         """Return P(X = k), for a number or an array."""
-        k = checks.floats("k", k)
-        on_lattice = np.where(k == np.floor(k), k, -np.inf)
-        return self._look_up(self._padded(self.probabilities, 0, 0), on_lattice)
+        return self._look_up(self._padded(self.probabilities, 0, 0), _on_lattice(k))
+
+    def logpmf(self, k: Any) -> Any:
+        """Return log P(X = k). For a quasi-stationary law it holds where `pmf` underflows."""
+        never = -sp.oo if self._exact else mp.ninf if self._digits else -np.inf
+        logs = np.where(self.probabilities == 0, never, self._logs) if self._exact else self._logs
+        return self._look_up(np.concatenate([[never], logs, [never]]), _on_lattice(k))
 
     def cdf(self, k: Any) -> Any:
         """Return P(X ≤ k)."""
@@ -219,6 +238,11 @@ class Distribution:
         rows = self._rows(lambda value: rf"$\displaystyle {sp.latex(value)}$")
         head = [_markdown_text(self._caption()), "", "| k | probability |", "|--:|:--|"]
         return "\n".join([*head, *(f"| {k} | {p} |" for k, p in rows)])
+
+
+def _on_lattice(k: Any) -> np.ndarray:
+    k = checks.floats("k", k)
+    return np.where(k == np.floor(k), k, -np.inf)
 
 
 def _plain(value: Any) -> Any:

@@ -70,14 +70,14 @@ class _BudgetSpent(BaseException):
     """Not an Exception, so that no handler inside SymPy swallows it."""
 
 
-def within_budget(derive: Callable[[], Result]) -> Result | None:
+def within_budget(derive: Callable[[], Result], patience: int = 1) -> Result | None:
     """Run a derivation that may never end; return None if SymPy fails or takes too long."""
     calls = 0
 
     def count(*_: Any) -> None:
         nonlocal calls
         calls += 1
-        if calls > _CALL_BUDGET:
+        if calls > patience * _CALL_BUDGET:
             raise _BudgetSpent
 
     # A trace hook, unlike an alarm signal, works on Windows and off the main thread.
