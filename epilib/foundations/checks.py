@@ -60,6 +60,8 @@ def real(
     symbolic: bool = False,
 ) -> Scalar:
     """Return `value`, checked to be finite and in range. Exact numbers stay exact."""
+    if type(value) in (float, int) and low < value < high and abs(value) < 1e300:
+        return value  # the usual case, which a fit repeats thousands of times
     value = _unwrapped(value)
     if symbolic and isinstance(value, sp.Expr) and value.free_symbols:
         below = low > -math.inf and (

@@ -38,6 +38,14 @@ def plot_law(
     return ax
 
 
+def plot_survival(times: np.ndarray, chances: np.ndarray, ax: Axes | None, **style: Any) -> Axes:
+    """Draw the probability that an epidemic is still going."""
+    ax = _axes(ax)
+    ax.plot(times, chances, **style)
+    ax.set(xlabel="time t", ylabel="P(T > t)")
+    return ax
+
+
 def plot_outbreak(outbreak: Outbreak, ax: Axes | None) -> Axes:
     """Draw the infection pressure over time, against the thresholds that it passes or misses."""
     ax = _axes(ax)

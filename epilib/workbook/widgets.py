@@ -17,6 +17,8 @@ from IPython.display import display
 from epilib.foundations import checks
 from epilib.workbook.figures import SummarisedFigure, lay_out
 
+_FRAME = 200  # milliseconds, about the time that a picture takes to draw
+
 
 def _check_label(label: object) -> None:
     if not isinstance(label, str):
@@ -43,6 +45,8 @@ class Slider:
         Plain Unicode text.
     low, high, step, value : numbers
         The range, its spacing and where the slider starts.
+    play : bool
+        Add buttons that run through the range, as an animation.
 
     Examples
     --------
@@ -56,9 +60,11 @@ class Slider:
     _: KW_ONLY
     step: float
     value: float
+    play: bool = False
 
     def __post_init__(self) -> None:
         _check_label(self.label)
+        checks.flag("play", self.play)
         low = float(checks.real("low", self.low))
         high = float(checks.real("high", self.high, low, exclusive=True))
         checks.real("step", self.step, 0, exclusive=True)
@@ -131,6 +137,28 @@ class Choice:
         return self.options[position]
 
 
+def _with_player(slider: ipywidgets.ValueWidget) -> ipywidgets.HBox:
+    """Return a slider beside buttons that step it along."""
+
+    def frame() -> int:
+        return round((slider.value - slider.min) / slider.step)
+
+    last = int((slider.max - slider.min) / slider.step + 1e-9)
+    player = ipywidgets.Play(min=0, max=last, value=frame(), interval=_FRAME)
+
+    def follow_player(_: object) -> None:
+        if player.value != frame():
+            slider.value = slider.min + player.value * slider.step
+
+    def follow_slider(_: object) -> None:
+        if not player.playing:  # or a slow drawing would drag the player back
+            player.value = frame()
+
+    player.observe(follow_player, "value")
+    slider.observe(follow_slider, "value")
+    return ipywidgets.HBox([slider, player])
+
+
 def _with_frozen_globals(function: Callable) -> Callable:
     """Copy a function, and its notebook's other functions, onto a snapshot of their globals."""
     if not isinstance(function, types.FunctionType):
@@ -180,8 +208,12 @@ class Explorer:
         self.picture = ipywidgets.Image(format="png", layout={"max_width": "100%"})
         self._message = ipywidgets.HTML()
         buttons = [self.button] if self.button else []
+        rows = [
+            _with_player(widget) if getattr(declared[name], "play", False) else widget
+            for name, widget in self.controls.items()
+        ]
         self._box = ipywidgets.VBox(
-            [*self.controls.values(), *buttons, self._message, self.picture],
+            [*rows, *buttons, self._message, self.picture],
             layout={"align_items": "flex-start"},
         )
         if self.button:

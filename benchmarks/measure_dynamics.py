@@ -1,0 +1,154 @@
+"""Speed of the simulators and the ODE solver, beside SciPy, NumPy, rebop and kuramoto.
+
+The last two are measured if they are installed.
+"""
+
+import importlib.util
+import resource
+from functools import partial
+
+import numpy as np
+from scipy import integrate
+from timing import seconds, side_by_side
+
+import epilib as epi
+
+OUTBREAK = {"beta": 2, "gamma": 1, "N": 10**7, "I0": 10}
+ENDEMIC = {"beta": 2, "gamma": 1, "N": 1000, "I0": 500}
+SIS = epi.SIS(population=1000, infection_rate=2, recovery_rate=1)
+
+
+def rebop_run(values, after, duration):
+    """Return rebop's simulation of one run, with the mass-action rates that it is fastest at."""
+    import rebop
+
+    model = rebop.Gillespie()
+    model.add_reaction(values["beta"] / values["N"], ["S", "I"], ["I", "I"])
+    model.add_reaction(float(values["gamma"]), ["I"], [after])
+    start = {"S": values["N"] - values["I0"], "I": values["I0"]}
+    return partial(model.run, start, duration, 100, rng=1)
+
+
+def gillespie():
+    """Time one run, and so one thread, of about ten million events."""
+    long, short = np.linspace(0, 10_000, 101), np.linspace(0, 50, 101)
+    general = partial(epi.sis().simulate, ENDEMIC, times=long, rng=1)
+    outbreak = partial(epi.sir().simulate, OUTBREAK, times=short, rng=1)
+    cases = {
+        "`SIS.simulate`": (partial(SIS.simulate, infectives=500, times=long, rng=1), general),
+        "`sis().simulate`": (general, general),
+        "`sir().simulate`": (outbreak, outbreak),
+    }
+    print("| Call | rebop | epilib | Ratio |\n|:--|--:|--:|--:|")
+    for name, (ours, counted) in cases.items():
+        events = counted()[["infection", "recovery"]].iloc[-1].sum()
+        if importlib.util.find_spec("rebop"):
+            setting = (ENDEMIC, "S", 10_000) if counted is general else (OUTBREAK, "R", 50)
+            slow, fast = (1e9 * s / events for s in side_by_side(rebop_run(*setting), ours))
+            print(f"| {name} | {slow:.0f} ns | {fast:.0f} ns | {slow / fast:.1f}× |")
+        else:
+            print(f"| {name} | | {1e9 * seconds(ours, repeats=5) / events:.0f} ns | |")
+    season = {"amplitude": 0.2, "period": 10, "peak": 0}
+    thinned = partial(epi.sis(seasonal=True).simulate, ENDEMIC | season, times=long, rng=1)
+    events = thinned()[["infection", "recovery"]].iloc[-1].sum()
+    print(f"\nThinning a seasonal rate: {1e9 * seconds(thinned, repeats=3) / events:.0f} ns.")
+    one, many = side_by_side(
+        partial(SIS.simulate, infectives=500, times=[64_000], rng=1),
+        partial(SIS.simulate, infectives=500, times=[1_000], runs=64, rng=1),
+    )
+    print(f"The same events as 64 runs: {one / many:.1f}× as fast.")
+    print(f"Peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB.\n")
+
+
+def odes():
+    """Time SIR against the quickest of SciPy's methods that is at least as inaccurate."""
+    values, times = {"beta": 2, "gamma": 1, "N": 10**5, "I0": 10}, np.linspace(0, 30, 101)
+
+    def slope(_, y):
+        infection = 2 * y[0] * y[1] / 1e5
+        return [-infection, infection - y[1], y[1]]
+
+    def theirs(method, tolerance):
+        options = {"rtol": tolerance, "atol": tolerance / 100}
+        return integrate.solve_ivp(slope, (0, 30), [99_990, 10, 0], method, times, **options).y.T
+
+    def error(path):
+        return abs(np.asarray(path)[1:, :3] / truth[1:] - 1).max()
+
+    truth = theirs("DOP853", 2.3e-14)
+    print("| Tolerance | Error | SciPy's best | Its error | Its time | epilib | Ratio |")
+    print("|--:|--:|:--|--:|--:|--:|--:|")
+    for tolerance in (1e-6, 1e-10):
+        ours = partial(epi.sir().solve, values, times=times, tolerance=tolerance)
+        rivals = []
+        for method in ("RK45", "DOP853", "LSODA"):
+            # The tightest tolerance that still leaves SciPy no more accurate than epilib.
+            trials = (partial(theirs, method, x) for x in np.geomspace(1e-12, 1e-2, 41))
+            rivals.append(next(trial for trial in trials if error(trial()) >= error(ours())))
+        rival = min(rivals, key=lambda trial: seconds(trial, repeats=15))
+        slow, fast = side_by_side(rival, ours, rounds=21, repeats=21)
+        print(
+            f"| {tolerance:.0e} | {error(ours()):.0e} | {rival.args[0]} | {error(rival()):.0e} "
+            f"| {1e3 * slow:.2g} ms | {1e6 * fast:.0f} µs | {slow / fast:.0f}× |"
+        )
+    measles = {"beta": 1250, "gamma": 73, "mu": 0.02, "amplitude": 0.08, "period": 1, "peak": 0}
+    measles |= {"N": 5e6, "S0": 1.6e5, "I0": 500}
+    years = np.linspace(0, 100, 2601)
+    for name, model, more in [("SIR", epi.sir, {}), ("SEIR, σ = 1e9", epi.seir, {"sigma": 1e9})]:
+        solve = partial(model(births=True, seasonal=True).solve, measles | more, times=years)
+        print(f"\nA century of measles, {name}: {seconds(solve, repeats=3):.2g} s.")
+
+
+def numpy_loop(count, steps):
+    """Take Euler steps of Kuramoto's model, with one sine and one cosine for each oscillator."""
+    rng = np.random.default_rng(1)
+    omega, theta, orders = rng.standard_cauchy(count), rng.uniform(0, 2 * np.pi, count), []
+    for _ in range(steps):
+        cosines, sines = np.cos(theta), np.sin(theta)
+        x, y = cosines.mean(), sines.mean()
+        theta += 0.01 * (omega + 5 * (y * cosines - x * sines))
+        orders.append(np.hypot(x, y))
+    return orders
+
+
+def oscillators():
+    """Time K = 5 and γ = 1 to t = 2, in steps of 0.01."""
+    rivals = {10_000: ("a NumPy loop", partial(numpy_loop, 10_000, 200))}
+    if importlib.util.find_spec("kuramoto"):
+        from kuramoto import Kuramoto
+
+        # Its adaptive steps follow the fastest oscillator, so quantiles are kind to it.
+        omega = np.tan(np.pi * ((np.arange(300) + 0.5) / 300 - 0.5))
+        peer = Kuramoto(coupling=5, dt=0.01, T=2, natfreqs=omega)
+        rivals[300] = ("kuramoto", partial(peer.run, adj_mat=1 - np.eye(300)))
+    print("\n| N | Rival | Its time | epilib | Ratio |\n|--:|:--|--:|--:|--:|")
+    for count, (name, rival) in rivals.items():
+        model = epi.Kuramoto(oscillators=count, coupling=5, frequencies="quantiles")
+        slow, fast = side_by_side(rival, partial(model.simulate, duration=2, rng=1), rounds=3)
+        print(f"| {count:,} | {name} | {slow:.2g} s | {1e3 * fast:.2g} ms | {slow / fast:,.1f}× |")
+
+
+def exact_laws():
+    """Time the exact SIS laws, each from a new model."""
+
+    def cost(size, ratio, method, **arguments):
+        model = epi.SIS(population=size, infection_rate=ratio, recovery_rate=1)
+        return seconds(partial(getattr(model, method), **arguments))
+
+    cost(9, 2, "state", time=1e3)
+    print("\n| N | Mean time | Quasi-stationary law | `state(time=100)` |\n|--:|--:|--:|--:|")
+    for size in (10**4, 10**5, 10**6):
+        ratios = (0.5, 1, 1.75)
+        columns = [
+            [cost(size, ratio, "log_mean_extinction_time") for ratio in ratios],
+            [cost(size, ratio, "quasi_stationary") for ratio in ratios],
+            [cost(size, r, "state", time=100, infectives=n) for r in ratios for n in (1, size)],
+        ]
+        print(f"| {size:,} |", *(f"{min(x):.2g} to {max(x):.2g} s |" for x in columns), flush=True)
+
+
+if __name__ == "__main__":
+    gillespie()
+    odes()
+    oscillators()
+    exact_laws()

@@ -1,0 +1,1 @@
+"""Models in continuous time: compartments, SIS extinction and Kuramoto oscillators."""

@@ -1,0 +1,249 @@
+"""Simulating a compartment model in whole people: event by event, or in fixed steps.
+
+A run's tally holds the compartments, the outside, and each flow's count so far.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from epilib.dynamics import ode_kernel, odes
+from epilib.dynamics.course import LARGEST_COUNT, Course
+from epilib.dynamics.machine_code import LEAN, call
+from epilib.dynamics.system import System
+from epilib.foundations import ensemble, streams
+from epilib.foundations.ensemble import BETWEEN_PULSES, MOST_EVENTS, pulse
+from epilib.foundations.streams import Stream
+
+_MOST_STEPS = 3e10
+_PADDING = 16  # keeps the threads' small arrays on separate cache lines
+
+_kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
+
+
+@_inlined
+def _restart(tally: np.ndarray, state: np.ndarray) -> None:
+    for i in range(len(tally)):
+        tally[i] = state[i] if i < len(state) else 0.0
+    tally[len(state)] = math.inf
+
+
+@_inlined
+def _record(tally: np.ndarray, n: int, out: np.ndarray, run: int, row: int) -> None:
+    for i in range(out.shape[2]):
+        out[run, row, i] = tally[i + (i >= n)]
+
+
+@_inlined
+def _are_possible(rates: np.ndarray, tally: np.ndarray, ends: np.ndarray) -> bool:
+    """Return whether the rates are finite, not negative, and 0 for every empty source."""
+    total = lowest = 0.0
+    for f in range(len(rates)):
+        total += rates[f]
+        lowest = min(lowest, rates[f], -rates[f] if tally[ends[f, 0]] == 0 else 0.0)
+    return -1e14 * lowest <= total < math.inf
+
+
+@_inlined
+def _move(tally: np.ndarray, ends: np.ndarray, f: int, people: float) -> None:
+    tally[ends[f, 0]] -= people
+    tally[ends[f, 1]] += people
+    tally[len(tally) - len(ends) + f] += people
+
+
+@_kernel
+def _by_gillespie(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Fill `out` with runs; return the time of a fault, or else NaN."""
+    _, event, _, _, tally, sums = model
+    times, edges, values, state = course
+    n, countdown = len(state), BETWEEN_PULSES
+    for run in range(len(out)):
+        stream, row = streams.stream_of(key, first + run), 0
+        _restart(tally, state)
+        for stretch in range(len(values)):
+            p, begin, end, elapsed = values[stretch], edges[stretch], edges[stretch + 1], 0.0
+            due = 0.0  # until here, an event needs no look at the times
+            level = math.inf  # falls on no flow
+            while True:
+                call(event, level, level, tally, p, sums)
+                total = sums[len(sums) - 1]
+                wait, stream = streams.exponential(stream)
+                share, stream = streams.uniform(stream)
+                level = share * total
+                before, elapsed = elapsed, elapsed + wait / total
+                if not elapsed < due:
+                    if math.isnan(total):
+                        return begin + before
+                    while row < len(times) and times[row] <= min(begin + elapsed, end):
+                        _record(tally, n, out, run, row)
+                        row += 1
+                    if row == len(times) or begin + elapsed >= end:
+                        break
+                    due = min(times[row], end) - begin
+                if (countdown := countdown - 1) == 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + (begin + elapsed - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+    pulse(signals, len(out))
+    return math.nan
+
+
+@_kernel
+def _by_thinning(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Propose events at a rate that bounds the true one over a window, and keep their share."""
+    address, bounds, ends, _, tally, rates = model
+    times, edges, values, state = course
+    n, countdown = len(state), BETWEEN_PULSES
+    for run in range(len(out)):
+        stream, row = streams.stream_of(key, first + run), 0
+        _restart(tally, state)
+        for stretch in range(len(values)):
+            p, t, end = values[stretch], edges[stretch], edges[stretch + 1]
+            window = end - t
+            while True:
+                if (countdown := countdown - 1) == 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+                until = min(t + window, end)
+                call(bounds, t, until, tally, p, rates)
+                bound = 0.0
+                for f in range(len(rates)):
+                    bound += abs(rates[f])
+                if not bound * (until - t) <= 32:  # so wide a window may give a wasteful bound
+                    window /= 4
+                    if t + window == t:
+                        return t
+                    continue
+                wait, stream = streams.exponential(stream)
+                level, stream = streams.uniform(stream)
+                t = min(t + wait / bound, until)
+                window = min(max(8 / bound, until - t), 4 * window, edges[-1] - edges[0])
+                while row < len(times) and times[row] <= t:
+                    _record(tally, n, out, run, row)
+                    row += 1
+                call(address, t, t, tally, p, rates)
+                if not _are_possible(rates, tally, ends):
+                    return t
+                level *= bound if t < until else math.inf
+                for f in range(len(rates)):
+                    if (level := level - rates[f]) < 0:
+                        _move(tally, ends, f, 1.0)
+                        break
+                if t == end:
+                    break
+    pulse(signals, len(out))
+    return math.nan
+
+
+@_inlined
+def _step(
+    stream: Stream, tally: np.ndarray, ends: np.ndarray, rates: np.ndarray, dt: float
+) -> tuple[bool, Stream]:
+    """Move everyone at once; return False if that is impossible. Uses up `rates`."""
+    m = len(ends)
+    n = len(tally) - m - 1
+    if not _are_possible(rates, tally, ends):
+        return False, stream
+    for source in range(n):
+        outflow, last = 0.0, -1
+        for f in range(m):
+            if ends[f, 0] == source and rates[f] > 0:
+                outflow, last = outflow + rates[f], f
+        size = tally[source]
+        chance = -math.expm1(-outflow / size * dt) if last >= 0 else 0.0
+        leaving, stream = streams.binomial(stream, size, chance)
+        for f in range(m):
+            if ends[f, 0] == source:
+                rate, taken = max(rates[f], 0.0), leaving
+                if f != last:
+                    taken, stream = streams.binomial(stream, leaving, rate / outflow)
+                rates[f], leaving, outflow = taken, leaving - taken, outflow - rate
+    for f in range(m):
+        if ends[f, 0] == n:
+            rates[f], stream = streams.poisson(stream, max(rates[f], 0.0) * dt)
+        _move(tally, ends, f, rates[f])
+        if tally[n + 1 + f] > LARGEST_COUNT:
+            return False, stream
+    return True, stream
+
+
+@_kernel
+def _by_steps(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Cut each interval between times into equal steps, with the rates of each step's start."""
+    address, _, ends, longest, tally, rates = model
+    times, edges, values, state = course
+    n, countdown = len(state), BETWEEN_PULSES
+    for run in range(len(out)):
+        stream, stretch, begin = streams.stream_of(key, first + run), 0, edges[0]
+        _restart(tally, state)
+        for row in range(len(times)):
+            length = times[row] - begin
+            steps = math.ceil(length / longest * (1 - 1e-9))
+            for k in range(steps):
+                dt = length / steps
+                t = begin + k * dt
+                while stretch + 1 < len(values) and edges[stretch + 1] <= t + 1e-9 * dt:
+                    stretch += 1
+                call(address, t, t, tally, values[stretch], rates)
+                possible, stream = _step(stream, tally, ends, rates, dt)
+                if not possible:
+                    return t
+                if (countdown := countdown - 1) == 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+            _record(tally, n, out, run, row)
+            begin = times[row]
+    pulse(signals, len(out))
+    return math.nan
+
+
+def _refuse_long_work(system: System, course: Course, runs: int, step: float | None) -> None:
+    if step is not None:
+        if (steps := runs * float(course.edges[-1] - course.edges[0]) / step) > _MOST_STEPS:
+            raise ValueError(
+                f"step={step:g} and runs={runs:,} need {steps:.1e} steps, and the limit is "
+                f"{_MOST_STEPS:.0e}; lengthen the step, or ask for fewer runs"
+            )
+        return
+    # The ODE's totals estimate the number of events. Its faults are left to the simulation.
+    solver = odes.Solver(system, course._replace(times=course.times[-1:]), 1e-4)
+    status = solver.advance(20_000)
+    if status != ode_kernel.BAD_RATE and (events := runs * solver.moved()) > MOST_EVENTS:
+        raise ValueError(
+            f"runs={runs:,} would take about {events:.0e} events, and the limit is "
+            f"{MOST_EVENTS:.0e}; give step= to move many people at once, or use solve()"
+        )
+
+
+def simulate(
+    system: System, course: Course, runs: int, step: float | None, key: Stream
+) -> np.ndarray:
+    """Return counts: runs × times × (compartments, then flows since the start)."""
+    _refuse_long_work(system, course, runs, step)
+    thinned = step is None and system.varies_in_time
+    kernel = _by_steps if step else _by_thinning if thinned else _by_gillespie
+    helper = system.rates if step else system.bounds if thinned else system.event
+    model = (system.rates.address, helper.address, system.ends, step or 0.0)
+    out = np.empty((runs, len(course.times), len(course.state) + len(system.flows)), np.int64)
+
+    def work(first: int, last: int, signals: np.ndarray) -> None:
+        tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(system.flows)))
+        t = kernel((*model, tally, rates), tuple(course), key, out[first:last], first, signals)
+        if not math.isnan(t):
+            values = course.values[np.searchsorted(course.edges[:-1], t, "right") - 1]
+            raise system.fault(t, tally, values) or ValueError(
+                f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
+                f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
+            )
+
+    ensemble.run_all(runs, work)
+    return out
