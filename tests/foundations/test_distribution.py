@@ -73,3 +73,12 @@ def test_refusals():
         LAW.cdf(np.nan)
     with pytest.raises(ValueError, match="read-only"):
         LAW.probabilities[0] = 1
+
+
+def test_logpmf_keeps_the_arithmetic_of_the_probabilities():
+    model = epi.StandardSIR(susceptibles=2, contact_rate=2)
+    assert model.final_size(exact=True).logpmf([1, 3]).tolist() == [-sp.log(6), -sp.oo]
+    with mp.workdps(40):
+        assert abs(model.final_size(digits=30).logpmf(1) + mp.log(6)) < 1e-29
+    logs = epi.Distribution([0.25, 0, 0.75], first=1).logpmf([0, 1, 1.5, 2])
+    assert logs.tolist() == [-np.inf, np.log(0.25), -np.inf, -np.inf]

@@ -69,3 +69,17 @@ def test_bad_declarations_are_refused():
         epi.explore(x=(0, 1))
     with pytest.raises(TypeError, match="must take the axes"):
         epi.explore(x=SLIDER)(lambda ax, y: None)
+
+
+def test_a_player_and_its_slider_follow_each_other():
+    seen = []
+
+    @epi.explore(t=epi.Slider("t", 1, 2, step=0.1, value=1.5, play=True))
+    def explorer(ax, t):
+        seen.append(t)
+
+    slider, player = explorer._box.children[0].children
+    assert (player.value, player.max) == (5, 10)
+    player.value = 7
+    slider.value = 1.2
+    assert (seen, player.value) == ([1.5, 1.7, 1.2], 2)
