@@ -346,7 +346,8 @@ class SIS:
         return self._run(infectives, np.array([end]), runs, rng, tallied=True)[2]
 
     def _repr_latex_(self) -> str:
-        size, alpha, beta = map(number_latex, self._parameters)
+        size = number_latex(self.population)
+        alpha, beta = ("" if x == 1 else number_latex(x) for x in self._parameters[1:])
         return (
             r"$\displaystyle \begin{aligned}"
             rf" n &\to n + 1 &&\text{{at rate }} {alpha}\, n \left(1 - \frac{{n}}{{{size}}}\right)"

@@ -11,6 +11,7 @@ from epilib.workbook.exercises.marking import Exercise
 
 _S, _I, _C, _R = sp.symbols("S I C R", nonnegative=True)
 _beta, _gamma, _w, _a, _delta = sp.symbols("beta gamma w a delta", positive=True)
+_LOCKDOWN = {0: 2, 5: 0.8, 10: 2}
 
 
 def _endemic_share(compartment: str) -> sp.Expr:
@@ -64,11 +65,12 @@ EXERCISES = {
         tolerance=1e-4,
     ),
     "lockdown": Exercise(
-        right=lambda: _infections({0: 2, 5: 0.8, 10: 2}),
-        hint="β takes three values in turn. Read the total of the infection flow, long afterwards.",
+        right=lambda: _infections(_LOCKDOWN),
+        hint="β takes three values in turn. Read the infection flow once its total has stopped rising.",
         mistakes={
             "that is the total without a lockdown.": lambda: _infections(2),
             "the lockdown ends at time 10.": lambda: _infections({0: 2, 5: 0.8}),
+            "that counts the ten first cases too.": lambda: _infections(_LOCKDOWN) + 10,
             "the epidemic goes on after time 10.": lambda: _infections({0: 2, 5: 0.8}, 10),
         },
     ),

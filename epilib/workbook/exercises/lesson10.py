@@ -30,7 +30,7 @@ def _community(*, from_one: bool = False) -> int:
         model = SIS(population=size, infection_rate=1.25, recovery_rate=1)
         return model.mean_extinction_time(infectives=1 if from_one else model.quasi_stationary())
 
-    return 1 + bisect.bisect(range(1, 1000), 5_200, key=lifetime)
+    return 1 + bisect.bisect(range(1, 1000), 5_200.0, key=lifetime)
 
 
 EXERCISES = {

@@ -54,7 +54,7 @@ EXERCISES = {
     "two-fireflies": Exercise(
         right=_pair,
         hint="Subtract the two equations, remembering the factor K / N with N = 2.",
-        mistakes={"that steady state is unstable.": lambda *pair: _pair(*pair, sign=-1)},
+        mistakes={"that steady state is unstable.": lambda gap, pull: _pair(gap, pull, -1)},
         inputs=[(1, 2), (0.3, 5), (2.9, 3)],
         tolerance=1e-8,
     ),
