@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics import definition, equilibria, jumps, next_generation, odes
+from epilib.dynamics import definition, equilibria, jumps, markup, next_generation, odes
 from epilib.dynamics.course import course, in_whole_people
 from epilib.dynamics.equilibria import Equilibrium
-from epilib.dynamics.markup import latex, latex_text
 from epilib.dynamics.system import System, system_of
 from epilib.foundations import checks, ensemble, streams
 from epilib.foundations.checks import Scalar, Seed
@@ -43,7 +42,8 @@ class CompartmentModel:
 
     Examples
     --------
-    >>> S, I, beta, gamma, N = sp.symbols("S I beta gamma N", positive=True)
+    >>> S, I = sp.symbols("S I", nonnegative=True)  # were they positive, I > 0 would be True
+    >>> beta, gamma, N = sp.symbols("beta gamma N", positive=True)
     >>> model = epi.CompartmentModel(
     ...     flows={"infection": (S, I, beta * S * I / N), "death": (I, None, gamma * I)},
     ...     initial={S: N - 1, I: 1},
@@ -129,14 +129,23 @@ class CompartmentModel:
             n: 0 if s.is_nonnegative or argument == "at" else -np.inf for n, s in named.items()
         }
         return {
-            named[name]: exactly(checks.real(name, value, least[name], symbolic=True))
+            named[name]: definition.as_declared(
+                exactly(checks.real(name, value, least[name], symbolic=True)), self.parameters
+            )
             for name, value in values.items()
         }
+
+    def _as_given(self, result: sp.Expr, *tables: Any) -> Scalar:
+        """Return a float if the result is a number that came from plain numbers."""
+        given = [value for table in tables if table is not None for _, value in table.items()]
+        if result.free_symbols or any_in_sympy(*given) or (self.parameters and not given):
+            return result
+        return float(sp.re(result.evalf(20)))
 
     def _autonomous(self, task: str, parameters: Any) -> tuple[dict, dict, dict]:
         """Return the ODEs, the flows and the start, with the given parameters put in."""
         values = self._values("parameters", parameters, self.parameters)
-        flows = {}
+        flows, crowded = {}, {x: sp.Dummy(positive=True) for x in self.initial}
         for name, flow in self.flows.items():
             flows[name] = flow._replace(rate=(rate := exactly(flow.rate).xreplace(values)))
             if self.time is not None and rate.has(self.time):
@@ -144,10 +153,13 @@ class CompartmentModel:
                     f"{task} needs rates that do not change with time, but that of flow {name!r} "
                     "does; give parameters that switch the change off, as in {'amplitude': 0}"
                 )
-            if rate.has(sp.nan, sp.zoo) or rate.is_negative:
+            if rate.has(sp.nan, sp.zoo) or rate.xreplace(crowded).is_negative:
                 raise ValueError(f"these parameters make the rate of flow {name!r} {rate}")
         slopes = zip(self.compartments, self.odes().applyfunc(exactly), strict=True)
         start = {x: exactly(size).xreplace(values) for x, size in self.initial.items()}
+        for x, size in start.items():
+            if size.is_negative:
+                raise ValueError(f"these parameters start {x} at {size}, which is negative")
         return {x: slope.xreplace(values) for x, slope in slopes}, flows, start
 
     def equilibria(self, parameters: Any = None) -> list[Equilibrium]:
@@ -174,7 +186,7 @@ class CompartmentModel:
             "give numbers for its parameters, or let solve() run until it settles",
         )
         return [
-            replace(point, state={k: _as_given(x, parameters) for k, x in point.state.items()})
+            replace(point, state={k: self._as_given(x, parameters) for k, x in point.state.items()})
             for point in found
         ]
 
@@ -208,8 +220,7 @@ class CompartmentModel:
 
         def derive() -> sp.Matrix:
             if at is None:
-                moves = list(flows.values())
-                state = next_generation.disease_free_state(slopes, moves, start, self.infected)
+                state = next_generation.disease_free_state(slopes, flows, start, self.infected)
             else:
                 state = {x: sizes.get(x, sp.S.Zero).xreplace(values) for x in self.initial}
             return next_generation.next_generation_matrix(flows, self.infected, state)
@@ -230,7 +241,7 @@ class CompartmentModel:
         matrix = self.next_generation_matrix(parameters, at=at)
         derive = partial(next_generation.spectral_radius, matrix)
         radius = equilibria.in_time("R₀", derive, "give numbers for its parameters")
-        return _as_given(radius, parameters, at)
+        return self._as_given(radius, parameters, at)
 
     def _solution(
         self, parameters: Any, times: Any, start: Any, tolerance: Any, chosen: Sequence[int] = ()
@@ -374,37 +385,7 @@ class CompartmentModel:
         return pd.DataFrame(counts.reshape(len(index), -1), index, self._columns.view(), copy=False)
 
     def __repr__(self) -> str:
-        def place(end: sp.Symbol | None) -> str:
-            return "outside" if end is None else end.name
-
-        flows = (
-            f"  {name}: {place(source)} -> {place(target)} at rate {rate}"
-            for name, (source, target, rate) in self.flows.items()
-        )
-        start = ", ".join(f"{x} = {size}" for x, size in self.initial.items())
-        return "\n".join([f"CompartmentModel starting from {start}", *flows])
+        return markup.model_text(self._definition)
 
     def _repr_latex_(self) -> str:
-        def place(end: sp.Symbol | None) -> str:
-            return r"\varnothing" if end is None else latex(end)
-
-        t = "t" if self.time is None else latex(self.time)
-        flows = [
-            rf"{latex_text(name)}\quad {place(f.source)} &\to {place(f.target)}"
-            rf" &&\text{{at rate }} {latex(f.rate)}"
-            for name, f in self.flows.items()
-        ]
-        slopes = [
-            rf"\frac{{d{latex(x)}}}{{d{t}}} &= {latex(slope)} &&\text{{from }} {latex(size)}"
-            for (x, size), slope in zip(self.initial.items(), self.odes(), strict=True)
-        ]
-        rows = r" \\[1ex] ".join([*flows, *slopes])
-        return rf"$\displaystyle \begin{{aligned}} {rows} \end{{aligned}}$"
-
-
-def _as_given(result: sp.Expr, *tables: Any) -> Scalar:
-    """Return a float if the result is a number and only plain numbers were given."""
-    given = [value for table in tables if table is not None for _, value in table.items()]
-    if result.free_symbols or not given or any_in_sympy(*given):
-        return result
-    return float(sp.re(result.evalf(20)))
+        return markup.model_latex(self._definition, self.odes())

@@ -70,20 +70,25 @@ def _symbols(argument: str, values: Any) -> tuple[sp.Symbol, ...]:
     return symbols
 
 
+def as_declared(value: sp.Expr, known: Sequence[sp.Symbol]) -> sp.Expr:
+    """Return a formula in which namesakes of the `known` symbols have become those."""
+    declared = {symbol.name: symbol for symbol in known}
+    return value.xreplace({x: declared.get(str(x), x) for x in value.free_symbols})
+
+
 def _formula(subject: str, value: Any, known: Sequence[sp.Symbol], advice: str) -> sp.Expr:
-    """Return a formula in the declared symbols; namesakes with other assumptions become those."""
+    """Return a number or a formula, checked to hold only the `known` symbols."""
     if not isinstance(value, sp.Expr):
         if isinstance(value, str):
             raise TypeError(f"{subject} must be a SymPy expression, not the text {value!r}")
         return sp.sympify(checks.real(subject, value, 0), strict=True)
-    declared = {symbol.name: symbol for symbol in known}
-    if strangers := sorted({str(symbol) for symbol in value.free_symbols} - set(declared)):
+    if strangers := sorted(set(map(str, value.free_symbols)) - {x.name for x in known}):
         raise ValueError(f"{subject} holds the unknown symbol {', '.join(strangers)}; {advice}")
     if undefined := sorted(map(str, value.atoms(AppliedUndef))):
         raise ValueError(f"{subject} holds {undefined[0]}, a function with no formula")
     if value.has(sp.I):
         raise ValueError(f"{subject} holds the imaginary unit. {_SHADOWED}")
-    value = value.xreplace({symbol: declared[str(symbol)] for symbol in value.free_symbols})
+    value = as_declared(value, known)
     if value.is_negative or value is sp.nan or value.is_infinite:
         raise ValueError(f"{subject} must be finite and not negative, but is {value}")
     return value

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import sympy as sp
 
 from epilib.dynamics.markup import latex
-from epilib.dynamics.rest_points import State, conserved_totals, rest_points
+from epilib.dynamics.rest_points import DIGITS, State, conserved_totals, rest_points, slopes_at
 from epilib.foundations.symbolic import within_budget
 
 Result = TypeVar("Result")
@@ -25,28 +26,30 @@ class Equilibrium:
         The size of each compartment, by name. In a family of equilibria some sizes stay symbols.
     feasible : bool or SymPy condition
         When no compartment is negative.
-    stable : bool or SymPy condition
+    stable : bool, SymPy condition or None
         When every small disturbance dies away, to first order. Disturbances that change a
-        conserved total, or that move along a family, are left out.
-    polynomial : sympy.PurePoly
+        conserved total, or that move along a family, are left out. None if the first order cannot
+        decide: the rightmost eigenvalue has real part 0, or a rate has no finite derivative; and
+        None if the formulas are too long for SymPy.
+    polynomial : sympy.PurePoly or None
         The characteristic polynomial of the Jacobian, for the disturbances that count.
     """
 
     state: dict[str, Any]
     feasible: Any
     stable: Any
-    polynomial: sp.PurePoly
+    polynomial: sp.PurePoly | None
 
     @property
     def eigenvalues(self) -> list:
         """The roots of `polynomial`: numbers, rightmost first, or else formulas."""
+        if self.polynomial is None:
+            raise ValueError(
+                "the eigenvalues are unknown: a rate has no finite derivative here, or SymPy needs "
+                "numbers for the parameters"
+            )
         if not self.polynomial.free_symbols:
-            parts = [(self.polynomial, 1)] * (self.polynomial.degree() > 0)
-            if self.polynomial.domain.is_QQ or self.polynomial.domain.is_ZZ:
-                parts = self.polynomial.sqf_list()[1]  # repeated roots would lose digits
-            roots = [complex(z) for f, k in parts for z in f.nroots(20, maxsteps=500) * k]
-            roots.sort(key=lambda z: (-z.real, -z.imag))
-            return [z if z.imag else z.real for z in roots]
+            return _numerical_roots(self.polynomial)
         roots = sp.roots(self.polynomial, multiple=True, cubics=False, quartics=False)
         if len(roots) < self.polynomial.degree():
             raise ValueError("these eigenvalues have no short formula; give numbers for parameters")
@@ -55,14 +58,17 @@ class Equilibrium:
     def _verdicts(self) -> Iterator[tuple[str, Any]]:
         if self.feasible is not True:
             yield "feasible if ", self.feasible
-        if isinstance(self.stable, bool):
-            yield ("stable" if self.stable else "not stable"), None
+        if self.stable is None or isinstance(self.stable, bool):
+            yield (
+                {True: "stable", False: "unstable", None: "stability undecided"}[self.stable],
+                None,
+            )
         else:
             yield "stable if ", self.stable
 
     def __repr__(self) -> str:
         def write(size: Any) -> str:
-            return f"{size:.6g}" if isinstance(size, float) else str(size)
+            return f"{size:.6g}" if isinstance(size, float | sp.Float) else str(size)
 
         sizes = ", ".join(f"{name} = {write(size)}" for name, size in self.state.items())
         verdicts = (words + ("" if x is None else str(x)) for words, x in self._verdicts())
@@ -77,6 +83,14 @@ class Equilibrium:
             rf"\text{{{words}}}" + ("" if x is None else latex(x)) for words, x in self._verdicts()
         )
         return rf"$\displaystyle \begin{{aligned}} &{sizes} \\ &{verdicts} \end{{aligned}}$"
+
+
+def _numerical_roots(polynomial: sp.PurePoly) -> list:
+    parts = [(polynomial, 1)] * (polynomial.degree() > 0)
+    if polynomial.domain.is_QQ or polynomial.domain.is_ZZ:
+        parts = polynomial.sqf_list()[1]  # repeated roots would lose digits
+    roots = [complex(z) for factor, k in parts for z in factor.nroots(20, maxsteps=500) * k]
+    return [z if z.imag else z.real for z in sorted(roots, key=lambda z: (-z.real, -z.imag))]
 
 
 def in_time(task: str, derive: Callable[[], Result], advice: str) -> Result:
@@ -132,30 +146,50 @@ def _hurwitz(polynomial: sp.PurePoly) -> Iterator[sp.Expr]:
         yield from (matrix[:k, :k].det("berkowitz") for k in range(degree - 1, 1, -2))
 
 
-def _verdict(conditions: Iterator[sp.Basic]) -> Any:
+def _verdict(conditions: Iterable[sp.Basic]) -> Any:
     verdict = sp.And(*conditions)
     return bool(verdict) if verdict in (sp.true, sp.false) else verdict
 
 
+def _characteristic(matrix: sp.Matrix, neutral: int) -> sp.PurePoly:
+    """Return the characteristic polynomial without up to `neutral` of its roots at 0."""
+    terms = [sp.factor(term) for term in matrix.charpoly().all_coeffs()]
+    size = max((abs(x) for x in matrix if x.is_number), default=0)
+
+    def vanishes(term: sp.Expr, degree: int) -> bool:
+        return term == 0 or bool(term.is_number and abs(term) < size**degree / 10 ** (DIGITS - 10))
+
+    while neutral and len(terms) > 1 and vanishes(terms[-1], len(terms) - 1):
+        terms, neutral = terms[:-1], neutral - 1
+    return sp.PurePoly(terms, sp.Dummy("z"))
+
+
+def _shortened(size: sp.Expr) -> sp.Expr:
+    """Show the long fractions that stand for roots as the decimals that they are."""
+    return size.xreplace({x: x.evalf(20) for x in size.atoms(sp.Rational) if x.q > 10**40})
+
+
+def _stability(odes: Mapping[sp.Symbol, sp.Expr], state: State) -> tuple[Any, sp.PurePoly] | None:
+    """Return when a state is stable, and its polynomial; None if there is no finite Jacobian."""
+    if (matrix := slopes_at(sp.Matrix(list(odes.values())), list(odes), state)) is None:
+        return None
+    # Each conserved total, and each direction along a family, is an eigenvalue 0.
+    neutral = len(conserved_totals(odes)) + sum(size == x for x, size in state.items())
+    polynomial = _characteristic(matrix, neutral)
+    stable = _verdict(_compared_with_zero(sp.Gt, x) for x in _hurwitz(polynomial))
+    if stable is False and not polynomial.free_symbols:
+        rightmost = _numerical_roots(polynomial)[0]
+        stable = None if rightmost.real <= 1e-18 * abs(rightmost) else False
+    return stable, polynomial
+
+
 def equilibria(odes: Mapping[sp.Symbol, sp.Expr], start: State) -> list[Equilibrium]:
     """Return the equilibria that can be feasible, the emptiest first."""
-    compartments, z = list(odes), sp.Dummy("z")
-    jacobian = sp.Matrix(list(odes.values())).jacobian(compartments)
-    conserved, found = len(conserved_totals(list(odes.values()), compartments)), []
-    for state in rest_points(odes, start):
-        feasible = _verdict(_compared_with_zero(sp.Ge, size) for size in state.values())
-        if feasible is False:
-            continue
-        matrix = jacobian.applyfunc(sp.powsimp).xreplace(state).applyfunc(sp.factor)
-        if matrix.has(sp.nan, sp.zoo):
-            raise ValueError(f"the rates have no derivative at the equilibrium {state}")
-        # Each conserved total, and each direction along a family, is an eigenvalue 0.
-        neutral = conserved + sum(size == x for x, size in state.items())
-        terms = [sp.factor(c) for c in matrix.charpoly(z).all_coeffs()]
-        while neutral and len(terms) > 1 and terms[-1] == 0:
-            terms, neutral = terms[:-1], neutral - 1
-        polynomial = sp.PurePoly(terms, z)
-        stable = _verdict(_compared_with_zero(sp.Gt, x) for x in _hurwitz(polynomial))
-        sizes = {x.name: size for x, size in state.items()}
-        found.append(Equilibrium(sizes, feasible, stable, polynomial))
+    found = []
+    for state, holds in rest_points(odes, start):
+        feasible = _verdict([holds, *(_compared_with_zero(sp.Ge, x) for x in state.values())])
+        if feasible is not False:
+            sizes = {x.name: _shortened(size) for x, size in state.items()}
+            stability = within_budget(partial(_stability, odes, state), patience=3)
+            found.append(Equilibrium(sizes, feasible, *(stability or (None, None))))
     return sorted(found, key=lambda point: (-[*point.state.values()].count(0), str(point.state)))

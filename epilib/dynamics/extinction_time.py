@@ -36,7 +36,7 @@ def as_double(subject: str, log: float) -> float:
 
 
 class ExtinctionTime:
-    """The law of the extinction time T, with the methods of a frozen ``scipy.stats`` distribution.
+    """The law of the extinction time T, with methods as in a frozen ``scipy.stats`` distribution.
 
     `SIS.extinction_time` returns it. Ask for many times in one array: they share one solution.
     """
@@ -81,6 +81,10 @@ class ExtinctionTime:
             moment, time = _crossing(moment, math.log1p(-level))
             times[levels == level] = time
         return times if times.ndim else float(times)
+
+    def median(self) -> float:
+        """Return the time by which extinction has probability 1/2."""
+        return self.ppf(0.5)
 
     def _log_moment(self, order: int) -> float:
         chain, start = self._start.chain, self._start
@@ -141,6 +145,6 @@ def _crossing(before: Moment, target: float) -> tuple[Moment, float]:
             known[-1] = moment
         return math.log(max(moment.log_survival / target, 1e-300))
 
-    ends = math.log(before.time or 1e-280 * after.time), math.log(after.time) + 1e-9
+    ends = math.log(before.time or 5e-324), math.log(after.time) + 1e-9
     time = math.exp(optimize.brentq(shortfall, *ends, xtol=1e-14, maxiter=500))
     return known[-1], time

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import sympy as sp
-from scipy import special
 
 from epilib.dynamics import kuramoto_kernel as kernel
 from epilib.dynamics import kuramoto_theory as theory
@@ -119,7 +118,8 @@ class Kuramoto:
         # The solution for 1 / r², arranged so that nothing overflows or cancels near K_c.
         with np.errstate(over="ignore"):
             fading = np.exp(-abs(decay) * times / 2)
-            gathered = np.sqrt(source * times * special.exprel(-abs(decay) * times))
+            spans = -np.expm1(-abs(decay) * times) / abs(decay) if decay else times
+            gathered = np.sqrt(source * spans)
         if not start:
             order = np.zeros(len(times))
         elif decay > 0:
@@ -187,7 +187,7 @@ class Kuramoto:
         >>> model.simulate(duration=2, step=0.01, rng=1).shape
         (201, 2)
         """
-        duration = float(checks.real("duration", duration, 0, exclusive=True))
+        duration = float(checks.real("duration", duration, 0, 1e100, exclusive=True))
         _, rows, pull, steps = self._begin(duration, step, initial_r, rng)
         with Progress("oscillators", steps) as progress:
             orders = self._advance(rows, pull, steps, progress)
@@ -214,7 +214,7 @@ class Kuramoto:
         >>> model.simulate_phases(duration=1, frames=10, rng=1).columns.round(3).tolist()
         [-1.732, 0.0, 1.732]
         """
-        duration = float(checks.real("duration", duration, 0, exclusive=True))
+        duration = float(checks.real("duration", duration, 0, 1e100, exclusive=True))
         most = min(MOST_NUMBERS // self.oscillators, 10**6)
         frames = checks.whole("frames", frames, 1, most)
         omega, rows, pull, steps = self._begin(duration / frames, step, initial_r, rng, frames)

@@ -6,65 +6,75 @@ import numpy as np
 import sympy as sp
 
 from epilib.dynamics.definition import Flow
-from epilib.dynamics.rest_points import State, rest_points, vanishing_factors
+from epilib.dynamics.rest_points import State, rest_points, slopes_at, vanishing_factors
+
+_SAY_WHERE = "say where to take R₀, as in at={'S': 1000}"
 
 
 def _before_the_outbreak(
-    flows: Sequence[Flow], start: State, infected: Sequence[sp.Symbol]
+    flows: Mapping[str, Flow], start: State, infected: Sequence[sp.Symbol]
 ) -> State:
-    """Return `start`, with each infected person back where infection would have taken them from."""
-    healthy = {x: size for x, size in start.items() if x not in infected}
+    """Return `start`, with the infected put back in the first compartment that leads to theirs."""
+    state = start | dict.fromkeys(infected, sp.S.Zero)
     for compartment in infected:
         trail = [compartment]
         for place in trail:
-            if place in healthy:
-                healthy[place] += start[compartment]
-                break
-            trail += [
-                f.source for f in flows if f.target == place and f.source not in [*trail, None]
-            ]
-    return healthy
+            sources = {f.source for f in flows.values() if f.target == place and place in infected}
+            trail += sources - set(trail)
+        for place in [x for x in start if x in trail and x not in infected][:1]:
+            state[place] += start[compartment]
+    return state
+
+
+def _new_and_other(
+    flows: Mapping[str, Flow], infected: Sequence[sp.Symbol]
+) -> tuple[sp.Matrix, sp.Matrix]:
+    """Return the rates of new infection, and of net loss otherwise, in each of `infected`."""
+    new, losses = sp.zeros(len(infected), 1), sp.zeros(len(infected), 1)
+    for name, (source, target, rate) in flows.items():
+        if source in infected:
+            losses[infected.index(source)] += rate
+        if target in infected and source in infected:
+            losses[infected.index(target)] -= rate
+        elif target in infected:
+            new[infected.index(target)] += rate
+            if sp.simplify(rate.xreplace(dict.fromkeys(infected, sp.S.Zero))) not in (0, sp.nan):
+                raise ValueError(
+                    f"R₀ needs flow {name!r} to stop when nobody is infected. Set the rate of "
+                    "imports to 0, and list every latent stage in `infected`"
+                )
+    return new, losses
 
 
 def disease_free_state(
     odes: Mapping[sp.Symbol, sp.Expr],
-    flows: Sequence[Flow],
+    flows: Mapping[str, Flow],
     start: State,
     infected: Sequence[sp.Symbol],
 ) -> State:
     """Return the one equilibrium without infection that the population would settle to."""
-    nobody = dict.fromkeys(infected, sp.S.Zero)
+    new, nobody = _new_and_other(flows, infected)[0], dict.fromkeys(infected, sp.S.Zero)
     healthy = {x: ode.xreplace(nobody) for x, ode in odes.items() if x not in infected}
-    points = rest_points(healthy, _before_the_outbreak(flows, start, infected)) if healthy else [{}]
+    before = _before_the_outbreak(flows, start, infected)
+    points = [point for point, _ in rest_points(healthy, before)] if healthy else [{}]
     points = [p for p in points if not any(size.is_negative for size in p.values())]
     points = [p for p in points if any(size != 0 for size in p.values())] or points
     if len(points) != 1 or any(size.has(*odes) for size in points[0].values()):
-        raise ValueError(
-            f"the model has {'more than one' if points else 'no'} disease-free equilibrium; "
-            "say where to linearise, as in at={'S': 1000}"
-        )
-    return points[0] | nobody
+        count = "more than one" if points else "no"
+        raise ValueError(f"the model has {count} disease-free equilibrium; {_SAY_WHERE}")
+    state = points[0] | nobody
+    early, late = (slopes_at(new, infected, place) for place in (before, state))
+    if early and not early.is_zero_matrix and (late is None or late.is_zero_matrix):
+        raise ValueError(f"nobody is susceptible at the disease-free equilibrium; {_SAY_WHERE}")
+    return state
 
 
 def next_generation_matrix(
     flows: Mapping[str, Flow], infected: Sequence[sp.Symbol], state: State
 ) -> sp.Matrix:
     """Return F V⁻¹ (van den Driessche and Watmough 2002). Flows into `infected` are new cases."""
-    new, transfers = sp.zeros(len(infected), 1), sp.zeros(len(infected), 1)
-    for name, (source, target, rate) in flows.items():
-        if source in infected:
-            transfers[infected.index(source)] += rate
-        if target in infected and source in infected:
-            transfers[infected.index(target)] -= rate
-        elif target in infected:
-            new[infected.index(target)] += rate
-            if sp.simplify(rate.xreplace(state)) != 0:
-                raise ValueError(f"R₀ needs flow {name!r} to stop when nobody is infected")
-    births, losses = (
-        column.jacobian(infected).applyfunc(sp.powsimp).xreplace(state).applyfunc(sp.factor)
-        for column in (new, transfers)
-    )
-    if births.has(sp.nan, sp.zoo) or losses.has(sp.nan, sp.zoo):
+    births, losses = (slopes_at(x, infected, state) for x in _new_and_other(flows, infected))
+    if births is None or losses is None:
         raise ValueError("R₀ needs rates with a finite slope where nobody is infected")
     if sp.factor(losses.det("berkowitz")) == 0:
         raise ValueError("R₀ is not finite: some of the infected never leave those compartments")

@@ -14,7 +14,7 @@ from epilib.foundations.progress import Progress
 
 _BUDGET = 2_000  # steps between looks at the clock, and at stiffness
 _WORTH_SWITCHING = 10_000  # explicit steps still to go
-_MOST_STEPS = 1e9
+_FEWEST_STEPS, _MOST_STEPS = 500, 1e9
 _EXPLICIT, _IMPLICIT, _FORCED = range(3)
 
 
@@ -62,7 +62,8 @@ class Solver:
         self._position = (0, at_start, 0.0, (self._edges[-1] - self._edges[0]) / 200)
         self._longest = np.inf
         if system.varies_in_time:  # or a solver at rest could stride over a smooth pulse
-            self._longest = np.diff(self._times, prepend=self._edges[0]).max()
+            spacing = np.diff(self._times, prepend=self._edges[0]).max()
+            self._longest = min(spacing, (self._edges[-1] - self._edges[0]) / _FEWEST_STEPS)
 
     @property
     def _now(self) -> float:
@@ -125,8 +126,8 @@ class Solver:
             slow_spells = slow_spells + 1 if remaining > _MOST_STEPS * step else 0
             if slow_spells > 50:
                 raise self._failure(
-                    f"it needs more than {_MOST_STEPS:.0e} steps. Solve a shorter stretch, and "
-                    "look for a rate that switches on and off without end"
+                    f"it needs more than {_MOST_STEPS:.0e} steps. If a threshold switches a rate "
+                    "on and off without end, smooth it with tanh; if not, solve a shorter stretch"
                 )
             before, row = self._now, self._position[1]
             status = self.advance(_BUDGET, method)

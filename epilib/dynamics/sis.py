@@ -83,13 +83,13 @@ class SIS:
         """Return R₀ = α / β."""
         return like_inputs(self._here(theory.ALPHA / theory.BETA), *self._parameters[1:])
 
-    def steady_states(self) -> list[Equilibrium]:
+    def equilibria(self) -> list[Equilibrium]:
         """Return the equilibria of the ODE for the infected fraction "x", with their stability.
 
         Examples
         --------
-        >>> epi.SIS(population=40, infection_rate=2, recovery_rate=1).steady_states()
-        [Equilibrium(x = 0; not stable), Equilibrium(x = 0.5; stable)]
+        >>> epi.SIS(population=40, infection_rate=2, recovery_rate=1).equilibria()
+        [Equilibrium(x = 0; unstable), Equilibrium(x = 0.5; stable)]
         """
         values = {theory.ALPHA: self.infection_rate, theory.BETA: self.recovery_rate}
         return theory.as_compartments().equilibria(values)
@@ -239,7 +239,7 @@ class SIS:
         return pd.DataFrame(rows, pd.Index(times, name="time"), columns)
 
     def extinction_time(self, *, infectives: Any = 1) -> ExtinctionTime:
-        """Return the law of the extinction time: pdf, cdf, sf, logsf, ppf, mean, var, std, plot.
+        """Return the law of the extinction time: pdf, cdf, sf, logsf, ppf, its moments and a plot.
 
         Examples
         --------

@@ -60,24 +60,23 @@ def _eliminate(
 def _propagate(
     births: np.ndarray,
     deaths: np.ndarray,
-    h: float,
     repeats: int,
     law: np.ndarray,
     sections: tuple,
     work: np.ndarray,
 ) -> None:
-    """Take steps of h. `law[0]` gathers whatever leaves the window downwards."""
+    """Take steps of unit length. `law[0]` gathers whatever leaves the window downwards."""
     direct, weights, poles = sections
     size, sweep = len(births), work[len(poles)]
-    _eliminate(births, deaths, poles / h, work)
+    _eliminate(births, deaths, poles, work)
     for _ in range(repeats):
         for j in range(len(poles)):
-            pivots, carried, weight = work[j], 0j, weights[j] / h
+            pivots, carried, weight = work[j], 0j, weights[j]
             for k in range(size - 1, -1, -1):
                 sweep[k] = law[k + 1] + carried
                 carried = (deaths[k] * pivots[k]) * sweep[k]
             inflow, lowest = 0j, sweep[0] * pivots[0]
-            law[0] += (weights[j] / poles[j] * deaths[0] * lowest).real
+            law[0] += (weight / poles[j] * deaths[0] * lowest).real
             for k in range(size):
                 total = sweep[k] + inflow
                 inflow = (births[k] * pivots[k]) * total
@@ -103,13 +102,11 @@ def _advance(
         if work.shape[1] < b - a:
             work = np.empty((len(sections[0]) + 1, min(2 * (b - a), len(law))), np.complex128)
         step, effort = min(h, until - t), effort + b - a
-        if step * (births[b - 1] + deaths[b - 1]) < 1e-100:  # its poles would overflow
-            return (until, h, log_survival, extinct + step * deaths[0] * law[0]), False
         coarse = np.zeros(b - a + 1)
         coarse[1:] = law[a:b]
         fine = coarse.copy()
-        _propagate(births[a:b], deaths[a:b], step, 1, coarse, sections, work)
-        _propagate(births[a:b], deaths[a:b], step / 2, 2, fine, sections, work)
+        _propagate(births[a:b] * step, deaths[a:b] * step, 1, coarse, sections, work)
+        _propagate(births[a:b] * (step / 2), deaths[a:b] * (step / 2), 2, fine, sections, work)
         alive, error, change = fine[1:].sum(), 0.0, 0.0
         for k in range(1, len(fine)):
             scale = 1 / (max(fine[k], 0.0) + _ABSOLUTE)
@@ -167,7 +164,7 @@ class Moment:
         """Return the chain at a later time."""
         if self.settled:
             return self._decayed(time)
-        # In units of 1 / d_1, so that no choice of units can overflow a pivot.
+        # In units of 1 / d_1, so that the steps do not depend on the unit of time.
         unit = self.chain.deaths[0]
         rates, law = (self.chain.births / unit, self.chain.deaths / unit), self.law.copy()
         step = self.step or 1e-6 / (rates[0].max() + rates[1].max())

@@ -1,5 +1,6 @@
 """A compartment model as the numerical kernels see it: arrays and compiled formulas."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -117,9 +118,13 @@ class System:
     @cached_property
     def partials(self) -> Any:
         """The compiled rates, then each one's derivatives by compartment and by parameter."""
-        slopes = [d for rate in self._rates for d in self._derivatives(rate, [*self._x, *self._p])]
-        lines = [f"out[{i}] = {value_code(d)}" for i, d in enumerate(slopes, len(self._rates))]
-        return self._compile([*self._for_each_rate(value_code), *lines])
+        lines, places = self._for_each_rate(value_code), itertools.count(len(self._rates))
+        for f, rate in enumerate(self._rates):
+            for slope in self._derivatives(rate, [*self._x, *self._p]):
+                lines.append(f"out[{(i := next(places))}] = {value_code(slope)}")
+                if slope.has(sp.log):  # by its exponent, Iᵃ has the slope 0 log 0 at I = 0
+                    lines.append(f"if out[{f}] == 0 and math.isnan(out[{i}]): out[{i}] = 0.0")
+        return self._compile(lines)
 
     @cached_property
     def initial(self) -> Callable:
@@ -155,7 +160,8 @@ class System:
                 return ValueError(
                     f"flow {name!r} takes people from {self.compartments[source]} when it is "
                     f"empty, {place}. A rate is the whole flow, not the rate per person, and "
-                    "must fall to 0 with its source"
+                    "must fall to 0 with its source. (SymPy drops a condition such as S > 0 if S "
+                    "is declared positive: declare it nonnegative.)"
                 )
         return None
 

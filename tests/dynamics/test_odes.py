@@ -151,6 +151,23 @@ def test_a_smooth_pulse_as_wide_as_the_times_is_seen():
     assert found["A"].iloc[-1] == pytest.approx(np.exp(-np.sqrt(np.pi)), rel=1e-8)
 
 
+@pytest.mark.parametrize("centre", [3, 110, 201.7, 350])
+def test_a_campaign_of_a_few_days_is_seen_from_the_years_end(centre):
+    found = one_flow(sp.exp(-4 * (t - centre) ** 2) * A).solve({k: 0}, times=[365])
+    assert found["A"].iloc[-1] == pytest.approx(np.exp(-np.sqrt(np.pi) / 2), rel=1e-8)
+
+
+def test_the_sensitivity_to_an_exponent_from_an_empty_start():
+    model = epi.CompartmentModel(
+        flows={"onset": (A, B, A), "spread": (None, C, B**k)},
+        initial={A: 10, B: 0, C: 0},
+        parameters=[k],
+    )
+    truth, _ = integrate.quad(lambda s: special.xlogy(*[-10 * np.expm1(-s)] * 2), 0, 2)
+    found = model.sensitivities({k: 1}, times=[2])["k", "C"].iloc[0]
+    assert found == pytest.approx(truth, rel=1e-8)
+
+
 @pytest.mark.parametrize("form", [dict, pd.Series])
 def test_a_parameter_that_changes_in_steps(form):
     rate = form({3: 0, -1: 2, 1: 0.5, 9: 7})

@@ -127,9 +127,9 @@ def test_a_million_people_balance_in_every_state(alpha):
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(0, 1), (0.6, 2), (1, 1), (5, 0.5)])
-@pytest.mark.parametrize("time", [1e-9, 0.3, 7, 150, 1e8])
+@pytest.mark.parametrize("time", [1e-120, 1e-9, 0.3, 7, 150, 1e8])
 def test_the_law_against_a_many_digit_exponential(alpha, beta, time):
-    with mp.workdps(300):
+    with mp.workdps(450):
         matrix = mp.expm(generator(10, alpha, beta) * time)
         for start in (1, 10):
             row, model = matrix[start, :], sis(10, alpha, beta)
@@ -235,6 +235,14 @@ def test_time_in_each_state_from_the_quasi_stationary_law():
     assert_allclose(limited.sum(axis=1), 9)
 
 
+@pytest.mark.parametrize(("alpha", "beta"), [(3e45, 1e45), (3e-60, 1e-60), (1e12, 1)])
+def test_quantiles_in_any_units(alpha, beta):
+    for start in (1, 4):
+        law, levels = sis(4, alpha, beta).extinction_time(infectives=start), [1e-100, 1e-12, 0.5]
+        assert_allclose(law.cdf(law.ppf(levels)), levels, 1e-9)
+        assert law.median() == pytest.approx(law.ppf(levels)[-1], rel=1e-9, abs=0)
+
+
 def test_nobody_infected():
     model = sis(5, 2)
     assert model.mean_extinction_time(infectives=0) == 0
@@ -247,7 +255,7 @@ def test_nobody_infected():
 def test_formulas():
     size, alpha, beta, x = sp.symbols("N alpha beta x", positive=True)
     model, ratio = sis(size, alpha, beta), alpha / beta
-    free, endemic = model.steady_states()
+    free, endemic = model.equilibria()
     assert (free.state["x"], free.stable, endemic.stable) == (0, beta > alpha, alpha > beta)
     assert sp.simplify(endemic.state["x"] - 1 + 1 / ratio) == 0
     drift, spread = model.expansion()

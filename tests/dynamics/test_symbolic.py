@@ -9,6 +9,7 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize
 
 import epilib as epi
 
@@ -24,6 +25,12 @@ def build(flows=OUTBREAK, initial=None, infected=(Y,), **others):
     return epi.CompartmentModel(flows=flows, initial=initial, infected=infected, **others)
 
 
+def recurring(infection, recovery=Y):
+    parameters = sorted(sp.Tuple(infection, recovery).free_symbols - {S, Y}, key=str)
+    flows = {"in": (S, Y, infection), "out": (Y, S, recovery)}
+    return build(flows, {S: 999, Y: 1}, parameters=parameters)
+
+
 def test_odes_and_jacobian():
     model = build(OUTBREAK | {"birth": (None, S, mu * N), "death": (Y, None, mu * Y)})
     force = beta * S * Y / N
@@ -37,7 +44,10 @@ def test_odes_and_jacobian():
         (build(), beta / gamma),
         (build(OUTBREAK | {"waning": (R, S, nu * R)}), beta / gamma),
         (build(initial={S: N / 4 - 1, Y: 1, R: 3 * N / 4}), beta / gamma / 4),
-        (build(OUTBREAK | {"vaccination": (S, R, nu * S)}), 0),
+        (
+            build({"again": (R, Y, nu * R * Y)} | OUTBREAK, {S: N - K, Y: K, R: 0}),
+            beta / gamma,
+        ),
         (build(OUTBREAK | DEATHS | {"birth": (None, S, mu * (S + Y + R))}), beta / (gamma + mu)),
         (
             build(OUTBREAK | DEATHS | {"birth": (None, S, mu * N), "jab": (S, R, nu * S)}),
@@ -109,6 +119,7 @@ def test_results_follow_the_kind_of_the_values():
     assert model.reproduction_number({"beta": sp.Integer(1), "gamma": 3}) == sp.Rational(1, 3)
     assert model.reproduction_number({"beta": 2 * gamma}) == 2
     assert model.reproduction_number(at={"S": N / 2, R: N / 2}) == beta / gamma / 2
+    assert model.reproduction_number({"N": 8}, at={"S": sp.Symbol("N")}) == beta / gamma
     assert str(epi.sir(seasonal=True).reproduction_number({"amplitude": 0})) == "beta/gamma"
 
 
@@ -156,7 +167,7 @@ def test_two_endemic_states_and_a_loss_of_stability_by_oscillation():
     ]
     assert len(crowded.equilibria({"beta": 0.1})) == 1
     # Goodwin's loop has only positive coefficients, and is stable while the gain is below 8.
-    loop = {"a": (None, S, sp.exp(-beta * (R - 1))), "b": (S, Y, S), "c": (Y, R, Y)}
+    loop = {"a": (None, S, 2 / (1 + R ** (2 * beta))), "b": (S, Y, S), "c": (Y, R, Y)}
     model = build(loop | {"d": (R, None, R)})
     assert [model.equilibria({"beta": gain})[0].stable for gain in (7, 9)] == [True, False]
 
@@ -192,6 +203,13 @@ def test_two_endemic_states_and_a_loss_of_stability_by_oscillation():
             ValueError,
             "no dis",
         ),
+        (lambda: build(OUTBREAK | DEATHS).reproduction_number(), ValueError, "nobody is susc.*at="),
+        (lambda: build(OUTBREAK | {"v": (S, R, S)}).reproduction_number(), ValueError, "at="),
+        (lambda: build(OUTBREAK | {"x": (S, Y, S)}).reproduction_number(), ValueError, "imports"),
+        (lambda: epi.sis().equilibria({"N": 10, "I0": 100}), ValueError, "start S at -90"),
+        (lambda: recurring(S * Y * sp.exp(-Y / 99) / 500).equilibria(), ValueError, "algebraic"),
+        (lambda: recurring(S * Y**nu).reproduction_number(), ValueError, "finite slope"),
+        (lambda: recurring(S * Y / (K + Y**3)).equilibria(), ValueError, "give numbers"),
         (lambda: epi.sir(seasonal=True).equilibria(), ValueError, "change with time"),
         (lambda: epi.sir(births="yes"), TypeError, "births"),
     ],
@@ -199,6 +217,47 @@ def test_two_endemic_states_and_a_loss_of_stability_by_oscillation():
 def test_refusals(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    ("infection", "recovery", "at_zero"),
+    [
+        (S * Y / 500 / (1 + (Y / 100) ** 3), Y, [False]),
+        (S * Y * (1 + Y / 100) / 2500 + S / 1000, Y, []),
+        (0.9 * S * Y * (1 + Y / 100) / 1000 + S / 10_000, Y, []),
+        (S * Y**1.5 / 5000, Y, [True]),
+        (S * Y**0.97 / 500, Y, [None]),
+        (S * sp.sqrt(Y) / 100, Y, [None]),
+        (S * Y / 500, Y + sp.Min(2 * Y, 50), [True]),
+        (S * Y / 500, Y + sp.Max(0, Y - 100) + sp.Abs(Y - 50) * Y / 999, [False]),
+        (S * Y / 1000, Y, [None]),
+    ],
+)
+def test_every_root_is_found_with_its_stability(infection, recovery, at_zero):
+    slope = sp.lambdify(Y, (infection - recovery).subs(S, 1000 - Y))
+    grid = np.geomspace(1e-3, 1000, 5_000)
+    crossings = np.flatnonzero(np.diff(np.sign(slope(grid))))
+    roots = [optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-14) for i in crossings]
+    points = sorted(recurring(infection, recovery).equilibria(), key=lambda p: p.state["Y"])
+    assert [p.state["Y"] for p in points] == pytest.approx([0] * len(at_zero) + roots, rel=1e-12)
+    assert [p.stable for p in points] == [*at_zero, *(slope(grid[crossings]) > 0)]
+
+
+def test_two_coupled_groups_settle_where_the_solver_does():
+    flows = {"a": (S, Y, S * (2 * Y + Y2) / 100), "b": (S2, Y2, S2 * (Y + 3 * Y2) / 200)}
+    flows |= {"c": (Y, S, Y), "d": (Y2, S2, Y2)}
+    model = build(flows, {S: 99, Y: 1, S2: 50, Y2: 0}, [Y, Y2], parameters=[])
+    free, endemic = model.equilibria()
+    assert (free.stable, endemic.stable) == (False, True)
+    end = model.solve({}, times=[200]).iloc[0]
+    assert endemic.state == pytest.approx(end[list(endemic.state)].to_dict(), rel=1e-9)
+
+
+def test_the_reproduction_number_takes_slopes_from_the_right():
+    healthy, ill = sp.symbols("S Y")
+    for cases in (sp.Max(ill, 0), sp.Abs(ill), sp.Piecewise((ill, ill > 0), (0, True))):
+        flows = {"in": (healthy, ill, healthy * cases / 5), "out": (ill, None, cases)}
+        assert build(flows, {healthy: 9, ill: 1}, [ill], parameters=[]).reproduction_number() == 2
 
 
 def test_a_namesake_with_other_assumptions_is_the_same_symbol():

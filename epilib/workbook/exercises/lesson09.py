@@ -66,7 +66,7 @@ EXERCISES = {
     ),
     "lockdown": Exercise(
         right=lambda: _infections(_LOCKDOWN),
-        hint="β takes three values in turn. Read the infection flow once its total has stopped rising.",
+        hint="β takes three values in turn. Read the infection flow once it has stopped rising.",
         mistakes={
             "that is the total without a lockdown.": lambda: _infections(2),
             "the lockdown ends at time 10.": lambda: _infections({0: 2, 5: 0.8}),
