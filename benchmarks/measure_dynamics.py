@@ -4,7 +4,11 @@ The last two are measured if they are installed.
 """
 
 import importlib.util
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -61,7 +65,7 @@ def gillespie():
 
 
 def odes():
-    """Time SIR against the quickest of SciPy's methods that is at least as inaccurate."""
+    """Time SIR against the quickest of SciPy's methods, each tuned to no better accuracy."""
     values, times = {"beta": 2, "gamma": 1, "N": 10**5, "I0": 10}, np.linspace(0, 30, 101)
 
     def slope(_, y):
@@ -147,8 +151,28 @@ def exact_laws():
         print(f"| {size:,} |", *(f"{min(x):.2g} to {max(x):.2g} s |" for x in columns), flush=True)
 
 
+def first_calls():
+    """Time the import and the first call in a new process, with a cold and a warm compile cache."""
+    values = "{'beta': 2, 'gamma': 1, 'N': 99, 'I0': 1}, times=[9]"
+    calls = {
+        "solve": f"sir().solve({values})",
+        "simulate": f"sir().simulate({values})",
+        "SIS.state": "SIS(population=9, infection_rate=2, recovery_rate=1).state(time=1)",
+    }
+    print()
+    for name, call in calls.items():
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", f"import epilib; epilib.{call}"]
+            run = partial(
+                subprocess.check_call, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )
+            print(f"First `{name}`: {seconds(run):.0f} s cold, {seconds(run):.1f} s warm.")
+
+
 if __name__ == "__main__":
+    os.environ["EPILIB_PROGRESS"] = "0"
     gillespie()
     odes()
     oscillators()
+    first_calls()
     exact_laws()
