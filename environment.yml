@@ -3,6 +3,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11,<3.14
+  - charset-normalizer>=3.3
   - gmpy2>=2.2
   - ipywidgets>=8.1
   - jupyterlab>=4.2
@@ -13,6 +14,7 @@ dependencies:
   - nbval>=0.11
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
   - pandas>=2.2
   - scipy>=1.14
   - sympy>=1.14

@@ -33,6 +33,9 @@ _HOMES = {
     "sis": "dynamics.ready_made",
     "SIS": "dynamics.sis",
     "Kuramoto": "dynamics.kuramoto",
+    "datasets": "datasets",
+    "read_cases": "datasets.reader",
+    "to_fortnights": "datasets.fortnights",
     "Fit": "inference.fit",
     "fit_chains": "inference.outbreak_fits",
     "fit_final_sizes": "inference.outbreak_fits",
@@ -49,7 +52,8 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'epilib' has no attribute {name!r}")
-    value = globals()[name] = getattr(_import_module(f"epilib.{_HOMES[name]}"), name)
+    home = _import_module(f"epilib.{_HOMES[name]}")
+    value = globals()[name] = home if name == _HOMES[name] else getattr(home, name)
     return value
 
 

@@ -16,7 +16,14 @@ import epilib
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOORS = {"foundations": 0, "outbreaks": 1, "dynamics": 1, "inference": 2, "workbook": 3}
+FLOORS = {
+    "foundations": 0,
+    "outbreaks": 1,
+    "dynamics": 1,
+    "datasets": 1,
+    "inference": 2,
+    "workbook": 3,
+}
 
 
 def test_the_conda_environment_matches_the_package():
