@@ -14,7 +14,7 @@ _FORTNIGHT = 14 / 365.25  # years
 def _in_years(times: pd.Series) -> np.ndarray:
     if times.dtype.kind != "M":
         return times.to_numpy()
-    return (times.dt.year + (times.dt.dayofyear - 1) / (365 + times.dt.is_leap_year)).to_numpy()
+    return (times.dt.year + (times.dt.day_of_year - 1) / (365 + times.dt.is_leap_year)).to_numpy()
 
 
 def _interpolated(name: str, annual: Any, years: np.ndarray) -> np.ndarray:

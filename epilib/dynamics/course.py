@@ -37,7 +37,8 @@ def _schedule(name: str, table: Any, least: float, start: float) -> tuple[np.nda
     return times, values
 
 
-def _initial_state(system: System, values: np.ndarray) -> np.ndarray:
+def initial_state(system: System, values: np.ndarray) -> np.ndarray:
+    """Return the starting sizes for some values of the parameters, checked."""
     with np.errstate(all="ignore"):
         state = np.array(system.initial(*values), float)
     sizes = state.tolist()
@@ -70,7 +71,7 @@ def course(system: System, parameters: Any, times: Any, start: Any) -> Course:
         values = values.repeat(len(edges) - 1, axis=0)
         for i, (when, value) in schedules.items():
             values[:, i] = value[np.searchsorted(when, edges[:-1], "right") - 1]
-    return Course(times, edges, values, _initial_state(system, values[0]))
+    return Course(times, edges, values, initial_state(system, values[0]))
 
 
 def in_whole_people(system: System, state: np.ndarray) -> np.ndarray:

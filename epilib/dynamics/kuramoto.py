@@ -60,11 +60,7 @@ class Kuramoto:
             coupling=checks.real("coupling", self.coupling, 0, symbolic=True),
             width=checks.real("width", self.width, 0, symbolic=True),
         )
-        if not isinstance(self.frequencies, str) or self.frequencies not in ("random", "quantiles"):
-            error = ValueError if isinstance(self.frequencies, str) else TypeError
-            raise error(
-                f"frequencies must be 'random' or 'quantiles', not {checks.shown(self.frequencies)}"
-            )
+        checks.choice("frequencies", self.frequencies, ("random", "quantiles"))
 
     def _here(self, formula: sp.Expr) -> sp.Expr:
         values = {theory.COUPLING: exactly(self.coupling), theory.WIDTH: exactly(self.width)}

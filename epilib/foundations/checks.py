@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
@@ -91,6 +92,15 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value`, checked to be one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        error = ValueError if isinstance(value, str) else TypeError
+        *first, last = map(repr, options)
+        raise error(f"{name} must be {', '.join(first)} or {last}, not {shown(value)}")
+    return value
 
 
 def arithmetic(digits: Any, exact: Any) -> int | None:

@@ -15,8 +15,8 @@ from scipy import special, stats
 from epilib.foundations import checks
 from epilib.foundations.symbolic import require_numbers
 from epilib.inference import goodness
-from epilib.inference.fit import Fit
 from epilib.inference.likelihood import PROBABILITY, unbounded
+from epilib.inference.outbreak_fit import OutbreakFit
 from epilib.inference.surface import Surface
 from epilib.outbreaks import chain_rules, limits, sweep
 from epilib.outbreaks.chain_binomial import ChainBinomial
@@ -104,7 +104,7 @@ class _Likelihood(abc.ABC):
                 tables[*label.items(), *pattern] = goodness.tabulate(seen, laws @ weights)
         return tables
 
-    def fit(self, estimate_outside: bool) -> Fit:
+    def fit(self, estimate_outside: bool) -> OutbreakFit:
         """Maximise the likelihood, starting from the best common p."""
         largest = max(label["susceptibles"] for label, _, _ in self.groups)
         chances = [0.3, *np.geomspace(0.1 / (largest + 1), 0.5, 12), *np.linspace(0.05, 0.95, 10)]
@@ -136,7 +136,9 @@ class _Likelihood(abc.ABC):
             raise ValueError(
                 "the data say nothing about spread: their likelihood does not depend on p"
             )
-        return Fit(Surface(height, scales, starts, metric * self.weights.sum() / 10), self.counts)
+        return OutbreakFit(
+            Surface(height, scales, starts, metric * self.weights.sum() / 10), self.counts
+        )
 
 
 def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
@@ -183,7 +185,7 @@ class SizeLikelihood(_Likelihood):
                 guesses += list(-np.expm1(-hazards))
         return list(np.quantile(guesses, np.linspace(0, 1, 5), method="nearest")) if guesses else []
 
-    def fit(self, estimate_outside: bool) -> Fit:
+    def fit(self, estimate_outside: bool) -> OutbreakFit:
         """Maximise the likelihood, keeping the far tails if a size may lie among those dropped."""
         dropping = [g for g in self.groups if g.model.susceptibles > sweep.LARGEST_IN_FULL]
         if dropping:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +11,15 @@ from scipy import stats
 
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
-from epilib.inference import goodness, likelihood
-from epilib.inference.surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Fit:
-    """A maximum-likelihood fit. The fitting functions return it; do not build one yourself.
+    """What every fitting function returns; do not build one yourself.
+
+    Fits of outbreaks, and fits of case counts, each add methods of their own.
 
     Attributes
     ----------
@@ -44,8 +43,8 @@ class Fit:
     (True, 0.0)
     """
 
-    def __init__(self, surface: Surface, counts: Callable[..., goodness.Tables]) -> None:
-        self._surface, self._counts = surface, counts
+    def __init__(self, surface: Any) -> None:
+        self._surface = surface
         self._intervals: dict[tuple[int, float], tuple[float, float]] = {}
         self.log_likelihood, self.converged = float(surface.maximum), surface.converged
         at_limits = [
@@ -99,62 +98,17 @@ class Fit:
         ends = [self._interval(index, level) for index in range(len(self._surface.names))]
         return pd.DataFrame(ends, self._surface.names, ["lower", "upper"])
 
-    def expected_counts(self) -> pd.DataFrame:
-        """Return how often each outcome was "observed", and is "expected" under the fit.
-
-        Outbreaks are grouped by their numbers at the start, by the generations seen, and by their
-        covariates if those take at most 12 patterns.
-
-        Examples
-        --------
-        >>> fit = epi.fit_final_sizes([0, 1], epi.ReedFrost, susceptibles=1, counts=[3, 1])
-        >>> fit.expected_counts()["expected"].round(3).tolist()
-        [3.0, 1.0]
-        """
-        return goodness.combined(self._counts(*self._surface.best))
-
-    def goodness_of_fit(self) -> pd.Series:
-        """Return Pearson's test of `expected_counts`, with counts expected below 5 pooled.
-
-        Examples
-        --------
-        >>> fit = epi.fit_final_sizes(range(3), epi.ReedFrost, susceptibles=2, counts=[20, 30, 20])
-        >>> list(fit.goodness_of_fit().index)
-        ['chi_squared', 'degrees_of_freedom', 'p_value']
-        """
-        return goodness.pearson(self._counts(*self._surface.best), len(self._surface.names))
-
-    def posterior(self, prior: Any) -> Any:
-        """Return the parameter's posterior, by quadrature, as a frozen SciPy distribution.
-
-        Parameters
-        ----------
-        prior : frozen continuous scipy.stats distribution
-            It is cut off at the ends of the parameter's range.
-
-        Examples
-        --------
-        >>> from scipy import stats
-        >>> fit = epi.fit_final_sizes([29], epi.StandardSIR, susceptibles=119)
-        >>> print(f"{fit.posterior(stats.uniform(0, 5)).mean():.2f}")
-        1.25
-        """
-        surface = self._surface
-        if len(surface.names) > 1:
-            raise ValueError(f"posterior() serves fits of one parameter, not of {surface.names}")
-        landmarks = [*surface.estimates, *self._interval(0, 0.95)]
-        with Progress("posterior") as progress:
-            curve = progress.counting(surface.profile(0))
-            return likelihood.posterior(curve, surface.scales[0], landmarks, prior)
+    def _index(self, parameter: Any) -> int:
+        if parameter not in (names := self._surface.names):
+            raise ValueError(f"parameter must be one of {names}, not {checks.shown(parameter)}")
+        return names.index(parameter)
 
     def plot(self, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
         """Draw a parameter's profile log-likelihood (the first's, by default); return the axes."""
         from epilib.workbook.plots import plot_profile
 
         names = self._surface.names
-        if parameter not in (None, *names):
-            raise ValueError(f"parameter must be one of {names}, not {checks.shown(parameter)}")
-        index = 0 if parameter is None else names.index(parameter)
+        index = 0 if parameter is None else self._index(parameter)
         low, high = self._interval(index, 0.998)
         if np.isinf([low, high]).any():  # show the bounded side, and a stretch of the plateau
             ends = [x for x in (low, high, *self._interval(index, 0.5)) if np.isfinite(x)] or [

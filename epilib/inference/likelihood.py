@@ -23,19 +23,24 @@ class Scale:
     limits: tuple[float, float]
     to_working: Callable[[Any], Any]
     to_natural: Callable[[Any], Any]
+    stretch: Callable[[Any], Any]  # the derivative of `to_natural`
 
     def working(self, curve: Curve) -> Curve:
         """Return `curve` as a finite function on the working scale."""
         return lambda x: max(curve(float(self.to_natural(x))), IMPOSSIBLE)
 
 
-POSITIVE = Scale((0.0, math.inf), np.log, np.exp)
-PROBABILITY = Scale((0.0, 1.0), special.logit, special.expit)
+POSITIVE = Scale((0.0, math.inf), np.log, np.exp, np.exp)
+PROBABILITY = Scale(
+    (0.0, 1.0), special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)
+)
 
 
 def unbounded(unit: float) -> Scale:
     """Return the scale of a real parameter for which `unit` is a sizeable change."""
-    return Scale((-math.inf, math.inf), lambda value: value / unit, lambda x: x * unit)
+    return Scale(
+        (-math.inf, math.inf), lambda value: value / unit, lambda x: x * unit, lambda _: unit
+    )
 
 
 def _walk(

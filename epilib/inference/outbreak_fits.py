@@ -9,7 +9,7 @@ import pandas as pd
 
 from epilib.foundations import checks
 from epilib.inference import chain_fits, sir_sizes
-from epilib.inference.fit import Fit
+from epilib.inference.outbreak_fit import OutbreakFit
 from epilib.outbreaks.chain_binomial import ChainBinomial
 from epilib.outbreaks.named_chains import chain_name, read_chain
 from epilib.outbreaks.period_families import Exponential
@@ -27,7 +27,7 @@ def fit_final_sizes(
     covariates: Any = None,
     estimate_outside: bool = False,
     **known: Any,
-) -> Fit:
+) -> OutbreakFit:
     """Estimate "contact_rate" or "p" from the final sizes of independent outbreaks.
 
     Parameters
@@ -98,7 +98,7 @@ def fit_chains(
     counts: Any = 1,
     covariates: Any = None,
     **known: Any,
-) -> Fit:
+) -> OutbreakFit:
     """Estimate "p" of a chain binomial from the cases in each generation of each outbreak.
 
     Parameters

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from epilib.foundations.symbolic import require_numbers
-from epilib.inference.fit import Fit
 from epilib.inference.goodness import tabulate
 from epilib.inference.likelihood import POSITIVE
+from epilib.inference.outbreak_fit import OutbreakFit
 from epilib.inference.surface import Surface
 from epilib.outbreaks import limits, sweep
 from epilib.outbreaks.periods import Period
@@ -20,13 +20,15 @@ from epilib.outbreaks.standard_sir import StandardSIR
 Groups = dict[StandardSIR, Counter]
 
 
-def fit_contact_rate(outbreaks: pd.DataFrame, period: Period) -> Fit:
+def fit_contact_rate(outbreaks: pd.DataFrame, period: Period) -> OutbreakFit:
     """Fit a table of outbreaks with their "outcome", "susceptibles", "infectives" and "count"."""
     groups = _grouped(outbreaks, period)
     starts = [(rate,) for rate in _rough_estimates(groups)]
     for in_full in (False, True):
         likelihood = _Likelihood(groups, in_full)
-        fit = Fit(Surface(likelihood, {"contact_rate": POSITIVE}, starts), likelihood.counts)
+        fit = OutbreakFit(
+            Surface(likelihood, {"contact_rate": POSITIVE}, starts), likelihood.counts
+        )
         if fit.on_boundary or likelihood.is_resolved(fit.estimates.iloc[0]):
             return fit
     raise ValueError(

@@ -80,6 +80,18 @@ def plot_transitions(entries: np.ndarray, states: pd.Index, ax: Axes | None) -> 
     return ax
 
 
+def plot_fitted(
+    x: Any, observed: Any, fitted: Any, labels: dict[str, str], ax: Axes | None
+) -> Axes:
+    """Draw data as points, and what a fit makes of them as a line."""
+    ax = _axes(ax)
+    ax.plot(x, observed, "k.", markersize=6 if len(x) < 100 else 2.5, label="observed")
+    ax.plot(x, fitted, "-", color="#0072B2", linewidth=1.5 if len(x) < 100 else 1, label="fitted")
+    ax.set(**labels)
+    ax.legend()
+    return ax
+
+
 def plot_profile(
     values: np.ndarray,
     heights: Sequence[float],

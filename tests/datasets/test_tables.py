@@ -48,3 +48,11 @@ def test_annual_figures_stand_at_mid_year():
 def test_refusals(times, options, words):
     with pytest.raises(ValueError, match=words):
         epi.to_fortnights(pd.DataFrame({"time": times, "cases": 1}), **options)
+
+
+def test_dated_weeks_give_back_londons_first_births():
+    london = epi.datasets.uk_measles()[:13]
+    weekly = pd.DataFrame({"date": pd.date_range("1944-01-07", periods=26, freq="7D"), "cases": 1})
+    table = epi.to_fortnights(weekly, births={1944: 44_851, 1945: 46_000})
+    assert table["time"].tolist() == london["time"].tolist()
+    np.testing.assert_allclose(table["births"], london["births"], atol=0.005)

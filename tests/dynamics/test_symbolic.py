@@ -211,7 +211,7 @@ def test_two_endemic_states_and_a_loss_of_stability_by_oscillation():
         (lambda: recurring(S * Y**nu).reproduction_number(), ValueError, "finite slope"),
         (lambda: recurring(S * Y / (K + Y**3)).equilibria(), ValueError, "give numbers"),
         (lambda: epi.sir(seasonal=True).equilibria(), ValueError, "change with time"),
-        (lambda: epi.sir(births="yes"), TypeError, "births"),
+        (lambda: epi.sir(births="yes"), ValueError, "births"),
     ],
 )
 def test_refusals(call, error, words):

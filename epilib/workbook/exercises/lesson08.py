@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from epilib.inference.fit import Fit
+from epilib.inference.outbreak_fit import OutbreakFit
 from epilib.inference.outbreak_fits import fit_final_sizes
 from epilib.outbreaks.chain_families import ReedFrost
 from epilib.outbreaks.period_families import Constant, Gamma
@@ -22,7 +22,7 @@ _WINTER = (300, 92, 55, 36, 17)
 
 
 @cache
-def _fit(counts: tuple[int, ...], model: type = ReedFrost, **options: Any) -> Fit:
+def _fit(counts: tuple[int, ...], model: type = ReedFrost, **options: Any) -> OutbreakFit:
     return fit_final_sizes(range(5), model, susceptibles=4, counts=counts, **options)
 
 

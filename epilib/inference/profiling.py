@@ -1,0 +1,244 @@
+"""Generalised profiling (Ramsay, Hooker, Campbell and Cao 2007; Hooker and others 2010)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import linalg
+
+from epilib.dynamics import odes
+from epilib.dynamics.compartments import CompartmentModel
+from epilib.dynamics.course import Course
+from epilib.foundations import checks
+from epilib.inference import ascent, seasons
+from epilib.inference.case_fit import CaseFit
+from epilib.inference.collocation import Collocation, Terms
+from epilib.inference.problem import Problem
+from epilib.inference.reports import Reports
+from epilib.inference.series import Series
+
+_PENALTIES = (1e1, 1e2, 1e3, 1e4)
+_MOST_FORECASTS = 200
+
+
+class _Profile:
+    """The reports' log-likelihood at the best splines, as a function of the parameters."""
+
+    def __init__(self, splines: Collocation, penalty: float, spline: np.ndarray) -> None:
+        self.splines, self.problem, self.penalty = splines, splines.problem, penalty
+        self.spline, self._best = spline, -np.inf
+        self._trend: tuple | None = None
+
+    def _inner(
+        self, spline: np.ndarray, place: np.ndarray
+    ) -> tuple[float, np.ndarray, Terms, tuple]:
+        """Return the penalised log-likelihood, its gradient, its terms and the reports' scores."""
+        problem, terms = self.problem, self.splines.terms(spline, place)
+        seen, noise = problem.series.seen, problem.noise(problem.values(place))
+        score = problem.reports._score(np.nan_to_num(problem.series.cases), terms.counts, *noise)
+        heights, by_count = seen * score[0], seen * score[1]
+        # Far below a report, Fisher's weight would be much too small.
+        weights = seen * noise[0] ** 2 / problem.reports._variance(terms.counts, *noise)[0]
+        weights = np.maximum(weights, abs(by_count) / terms.counts / 2)
+        height = heights.sum() - self.penalty / 2 * terms.misfits @ terms.misfits
+        gradient = (
+            by_count @ terms.counts_by_spline
+            - self.penalty * terms.misfits @ terms.misfits_by_spline
+        )
+        return height, gradient, terms, (by_count, weights, seen * score[2])
+
+    def _factorised(self, terms: Terms, weights: np.ndarray) -> linalg.SuperLU:
+        matrix = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_spline
+        matrix += terms.counts_by_spline.T @ sparse.diags_array(weights) @ terms.counts_by_spline
+        return linalg.splu(sparse.csc_array(matrix + 1e-9 * sparse.eye_array(matrix.shape[0])))
+
+    def smooth(self, spline: np.ndarray, place: np.ndarray) -> tuple | None:
+        """Find the best splines by Gauss and Newton's method."""
+        height, gradient, terms, scores = self._inner(spline, place)
+        for _ in range(150):
+            if not np.isfinite(height + gradient.sum()):
+                return None
+            solver = self._factorised(terms, scores[1])
+            step = solver.solve(gradient)
+            if (promise := step @ gradient) < 1e-9:
+                break
+            for size in 0.4 ** np.arange(14) / max(1, abs(step).max() / 3):
+                if (trial := self._inner(spline + size * step, place))[0] > height:
+                    spline, (height, gradient, terms, scores) = spline + size * step, trial
+                    break
+            else:
+                break
+        return (spline, terms, scores, solver) if promise < 1e-3 else None
+
+    def _by_place(self, spline: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """Return the gradient of the penalised log-likelihood by the parameters."""
+        _, _, terms, (by_count, _, by_rho) = self._inner(spline, place)
+        slope = (
+            by_count @ terms.counts_by_place - self.penalty * terms.misfits @ terms.misfits_by_place
+        )
+        return slope + by_rho.sum() * ~self.problem.of_model * self.problem.stretches(place)
+
+    @np.errstate(all="ignore")
+    def __call__(self, place: np.ndarray) -> ascent.Point | None:
+        problem, seen, guess = self.problem, self.problem.series.seen, self.spline
+        if self._trend:
+            guess = guess + np.clip(self._trend[1] @ (place - self._trend[0]), -1, 1)
+        try:
+            found = self.smooth(guess, place)
+        except (ValueError, RuntimeError):  # a negative start; a singular matrix
+            return None
+        if found is None:
+            return None
+        spline, terms, (by_count, weights, _), solver = found
+        # How the splines follow the parameters, to first order: enough for the information.
+        rho = ~problem.of_model * problem.stretches(place) / problem.noise(problem.values(place))[0]
+        direct = weights[:, None] * (terms.counts_by_place + np.outer(terms.counts, rho))
+        pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_place
+        follow = -solver.solve(pull + terms.counts_by_spline.T @ direct)
+        slopes = terms.counts_by_place + terms.counts_by_spline @ follow
+        point = problem.score(place, terms.counts[seen], slopes[seen])
+        # The gradient must be exact: by the implicit function theorem, with the true Hessian.
+        still = problem.score(place, terms.counts[seen], terms.counts_by_place[seen]).gradient
+
+        def across(function: Any, direction: np.ndarray) -> np.ndarray:
+            nudge = 1e-5 / (abs(direction).max() + 1e-300)
+            return (function(spline + nudge * direction) - function(spline - nudge * direction)) / (
+                2 * nudge
+            )
+
+        operator = partial(linalg.LinearOperator, solver.shape, dtype=float)
+        hessian = operator(lambda v: -across(lambda s: self._inner(s, place)[1], v))
+        adjoint, _ = linalg.cg(
+            hessian,
+            by_count @ terms.counts_by_spline,
+            rtol=1e-4,
+            maxiter=12,
+            M=operator(solver.solve),
+        )
+        point = point._replace(gradient=still + across(lambda s: self._by_place(s, place), adjoint))
+        if not np.isfinite(point.gradient.sum() + point.information.sum()):
+            return None
+        if point.height > self._best:
+            self.spline, self._best, self._trend = spline, point.height, (place, follow)
+        return point
+
+    def forecast_error(self, place: np.ndarray, horizon: int) -> float:
+        """Return the mean square error, in log(1 + cases), of the ODEs run on from the splines."""
+        problem, series = self.problem, self.problem.series
+        values = problem.values(place)
+        course, states = (
+            problem.course(values),
+            self.splines.states(self.spline, self.splines.at_reports),
+        )
+        errors, rows = [], len(series.times)
+        for row in range(0, rows - horizon, 1 + rows // _MOST_FORECASTS):
+            times = series.times[row : row + horizon + 1]
+            inner = course.edges[(course.edges > times[0]) & (course.edges < times[-1])]
+            edges = np.concatenate([times[:1], inner, times[-1:]])
+            stretches = course.values[np.searchsorted(course.edges[:-1], edges[:-1], "right") - 1]
+            ahead = Course(times[1:], edges, stretches, states[row])
+            table = odes.Solver(problem.system, ahead, 1e-6).solve(cumulative=False)[:, 0]
+            means = float(values["rho"]) * table[:, problem.counted].sum(axis=1)
+            errors += list(np.log1p(means) - np.log1p(series.cases[row + 1 : row + horizon + 1]))
+        return float(np.nanmean(np.square(errors)))
+
+
+def fit_profiling(
+    cases: Any,
+    model: CompartmentModel,
+    reports: Reports,
+    *,
+    start: Any,
+    fixed: Any = None,
+    penalty: Any = _PENALTIES,
+    horizon: int = 4,
+    season: str = "constant",
+    knots: int = 6,
+    period: float | None = None,
+    unit: str = "days",
+    initial_time: float | None = None,
+) -> CaseFit:
+    """Fit a model whose states are splines that need only nearly obey its ODEs.
+
+    For given parameters, the splines maximise the reports' log-likelihood less penalty / 2 times
+    their squared misfit to the ODEs. The parameters then maximise the log-likelihood alone. A small
+    penalty lets the splines follow the data, and a very large one gives trajectory matching.
+    Intervals are normal, and rough where the epidemic itself is noisy.
+
+    Parameters
+    ----------
+    cases, model, reports, start, fixed, season, knots, period, unit, initial_time
+        As for `fit_trajectory`, except that a dispersion must be fixed: the splines could absorb
+        any noise.
+    penalty : number or list of numbers
+        Roughly 1 / the variance that chance adds to log I between two reports. Of several, the one
+        is kept whose ODEs, run on from the splines, forecast best (Ellner 2007).
+        ``details["penalties"]`` has each one's "forecast_error" and estimates.
+    horizon : int
+        How many reports ahead those forecasts look.
+
+    Examples
+    --------
+    >>> fit = epi.fit_profiling(
+    ...     epi.datasets.boarding_school_influenza(),
+    ...     epi.sir(),
+    ...     epi.Reports(of="prevalence", noise="negative_binomial"),
+    ...     start={"beta": 1.5, "gamma": 0.4},
+    ...     fixed={"I0": 1, "rho": 1, "k": 11.947},
+    ...     penalty=1e6,
+    ... )
+    >>> fit.estimates.round(2).tolist()
+    [1.73, 0.54]
+    """
+    series, form = Series(cases, unit, fewest=5), seasons.season(season, knots)
+    problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
+    problem.require_free()
+    reports._require_whole(series.cases[series.seen])
+    if reports._is_capped:
+        raise ValueError("profiling needs a smooth likelihood: poisson or negative_binomial noise")
+    if loose := [name for name in reports.parameters[1:] if name in problem.names]:
+        raise ValueError(
+            f"profiling cannot estimate {loose[0]}, since splines absorb noise; fix it"
+        )
+    penalties = np.unique(checks.floats("penalty", penalty))
+    if not penalties.size or penalties[0] < 1e-3 or penalties[-1] > 1e8:
+        raise ValueError(f"penalty must lie from 0.001 to 1e8, not {checks.shown(penalty)}")
+    horizon = checks.whole("horizon", horizon, 1, len(series.times) - 1)
+
+    splines, place = Collocation(problem), problem.origin
+    results: dict[float, tuple] = {}
+    spline = splines.first_guess
+    # Tightening the penalty by degrees leads the splines from the data to the ODEs.
+    with np.errstate(all="ignore"):
+        for gentle in 10.0 ** np.arange(0, np.log10(penalties[0]) - 0.5):
+            spline = (_Profile(splines, gentle, spline).smooth(spline, place) or [spline])[0]
+    for weight in penalties.tolist():
+        profile = _Profile(splines, weight, spline)
+        try:
+            top, converged, _ = ascent.highest(profile, [place], 1e-5)
+        except ValueError:
+            if weight == penalties[-1] and not results:
+                raise
+            continue
+        results[weight] = profile, top, converged, profile.forecast_error(top.place, horizon)
+        if converged and abs(top.place - problem.origin).max() < 5:
+            spline, place = profile.spline, top.place
+    profile, top, converged, _ = min(results.values(), key=lambda r: (not r[2], r[3]))
+
+    peak, values = (
+        ascent.Peak(problem.scales, top, converged, problem.origin),
+        problem.values(top.place),
+    )
+    rows = {
+        weight: {"chosen": other is profile, "converged": settled, "forecast_error": error}
+        | {name: problem.values(found.place)[name] for name in problem.names}
+        for weight, (other, found, settled, error) in results.items()
+    }
+    states = problem.states(splines.states(profile.spline, splines.at_reports))
+    fitted = {"fitted": float(values["rho"]) * splines.terms(profile.spline, top.place).counts}
+    fitted |= {name: sizes for name, sizes in states.items() if sizes.any()}
+    details = {"penalties": pd.DataFrame.from_dict(rows, "index").rename_axis("penalty")}
+    beta = partial(problem.transmission, peak)
+    return CaseFit(peak, series, fitted, problem.simulators(values, "steps"), beta, details=details)
