@@ -66,9 +66,8 @@ def main():
     slow, *fast = side_by_side(by_scipy, by_epilib, partial(by_epilib, starts=1))
     for name, time in zip(("three starts", "one start"), fast, strict=True):
         print(f"| Influenza, {name} | {slow:.2g} s | {1e3 * time:.2g} ms | {slow / time:.0f}× |")
-    print(
-        f"London, linear TSIR: {1e3 * seconds(epi.fit_tsir, epi.datasets.uk_measles(), repeats=21):.2g} ms\n"
-    )
+    london = seconds(epi.fit_tsir, epi.datasets.uk_measles(), repeats=21)
+    print(f"London, linear TSIR: {1e3 * london:.2g} ms\n")
 
     model = {"model": epi.sir(births=True), "reports": REPORTS, "season": "sinusoid", "period": 26}
     model |= {"start": {"beta": 19, "amplitude": 0.14, "rho": 0.45}}

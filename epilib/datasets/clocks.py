@@ -72,6 +72,10 @@ def times(
     columns: dict[str, Column], numbers: Numbers, day_first: bool | None
 ) -> tuple[np.ndarray, Column]:
     """Return the times as dates or numbers, and the column to quote in a message about them."""
+    for kind in set(columns) & set(PARTS_OF_A_YEAR):
+        first = columns[kind].cells[0]
+        if dates.is_date(first) or _YEAR_AND_WEEK.fullmatch(str(first)):  # it has its own year
+            columns = {kind: columns[kind]}
     if len(columns) > 1:
         return _from_calendar(columns, numbers)
     (column,) = columns.values()
@@ -83,6 +87,8 @@ def times(
             raise column.fault(weeks.index(None), "is not a year and a week, as the first is")
         years, parts = np.array([week.groups() for week in weeks if week], float).T
         return _decimal_years(years, parts, "week", column), column
+    if re.search("date|month", name) and all(re.fullmatch(r"[12]\d{3}[01]\d", x) for x in texts):
+        return dates.dates(column._replace(cells=[f"{x[:4]}-{x[4:]}" for x in texts]), None), column
     if all(re.fullmatch(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d", text) for text in texts):
         return dates.dates(column._replace(cells=texts), None), column
     if 2 * sum(dates.is_date(x) and not numerals.readings(x) for x in column.cells) >= len(texts):

@@ -121,6 +121,11 @@ def dates(column: Column, day_first: bool | None) -> np.ndarray:
     if len(choices) > 1:
         choices.pop("ymd", None)  # a two-digit year in front is the last resort
     first, *others = choices.values()
+    # Mar-21 is a month only if months follow it; among days, it is a date without its year.
+    if [len(number) < 3 for number in (_parts(str(column.cells[0])) or [[]])[0]] == [True]:
+        steps = np.diff(np.sort(first))
+        if not (even and steps.size and steps.max() < np.timedelta64(360, "D")):
+            raise column.fault(0, "has no year, or no day; write the dates in full")
     if others and (differ := first != others[0]).any():
         raise column.fault(
             int(differ.argmax()),

@@ -46,7 +46,7 @@ def to_fortnights(weekly: Any, *, births: Any = None, population: Any = None) ->
     Parameters
     ----------
     weekly : anything that `read_cases` takes
-        Its times are dates, years and weeks, decimal years, or week numbers.
+        Its times are dates, years and weeks, or decimal years.
     births, population : dict or Series by year, optional
         They replace any columns of those names. Births are for a whole year.
 
@@ -64,8 +64,8 @@ def to_fortnights(weekly: Any, *, births: Any = None, population: Any = None) ->
         raise ValueError("weekly must hold at least two weeks")
     step, dated = weeks["time"].diff().mean(), weeks["time"].dtype.kind == "M"
     days = step / pd.Timedelta(days=1) if dated else step * 365.25
-    if not (6.5 < days < 7.5 or (not dated and step == 1)):
-        apart = f"{days:.3g} days" if dated else f"{step:.3g}"
+    if not 6.5 < days < 7.5:
+        apart = f"{days:.3g} days" if dated else f"{step:.3g} years"
         raise ValueError(f"weekly must have a row for each week, but its times are {apart} apart")
     first, table = weeks.iloc[:-1:2], weeks.iloc[1::2].reset_index(drop=True)
     for name in {"cases", "births"} & set(table):

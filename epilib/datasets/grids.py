@@ -138,7 +138,9 @@ def _frame(table: pd.DataFrame | pd.Series) -> Grid:
     if len(table) > MOST_ROWS:
         raise _too_large()
     if isinstance(table, pd.Series):
-        table = table.rename("cases").rename_axis(table.index.name or "time").to_frame()
+        if table.index.nlevels == 1 and (table.index.dtype.kind == "M" or not table.index.name):
+            table = table.rename_axis("time")
+        table = table.to_frame("cases")
     labels = table.index if table.index.nlevels == 1 else range(len(table))
     if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) and not table.index.name:
         table = table.rename_axis("date")

@@ -11,23 +11,25 @@ from epilib.foundations import checks
 _NAMES = {
     "time": "date dates datetime timestamp enddate weekending weekenddate weekendingdate "
     "reportdate datereported dateofreport onsetdate datum fecha decimalyear time t day days "
-    "yearweek isoweek epiweek period",
+    "weekend weekstart weekstarting weekcommencing yearmonth yearweek isoweek epiweek period",
     "year": "year yr years mmwryear isoyear epiyear",
     "week": "week wk weeks weekno weeknumber mmwrweek epiweek isoweek",
     "fortnight": "biweek fortnight",
     "month": "month months",
     "cases": "cases case count counts incidence newcases casecount ncases numberofcases "
     "reportedcases confirmedcases weeklycases dailycases reports notifications",
-    "births": "births birth livebirths rec",
+    "births": "births birth livebirths",
     "population": "population pop popsize populationsize",
 }
 PARTS_OF_A_YEAR = {"week": 52, "fortnight": 26, "month": 12}
+_NOT_A_COUNT = re.compile(r"cum|total|rate|000|100k|thousand|million|%")
 
 
 def plain(name: Any) -> str:
     """Return a name without its case, accents, punctuation or bracketed units."""
-    text = re.sub(r"(?<=.)[(\[].*?[)\]]", "", unicodedata.normalize("NFKD", str(name)), flags=re.S)
-    return "".join(filter(str.isalnum, text.casefold()))
+    text = unicodedata.normalize("NFKD", str(name)).casefold()
+    text = re.sub(r"(?<=.)[(\[].*?[)\]]", lambda m: m[0] * bool(_NOT_A_COUNT.search(m[0])), text)
+    return "".join(filter(str.isalnum, text))
 
 
 def checked_choices(columns: Any) -> dict[str, str]:
@@ -75,15 +77,17 @@ def roles(cells: list, chosen: dict[str, str]) -> dict[str, int] | None:
     clock = _clock(found, chosen)
     if clock == ["time"] and names[found["time"][0]] == "day" and "time" not in chosen:
         clock = ["year", "month", "time"] if found["year"] and found["month"] else clock
+    if not clock and found["cases"] and cells[0] == "" and "time" not in chosen:
+        clock, found["time"] = ["time"], [0]  # pandas gives its index no heading
     if not clock or not all(found[role] for role in chosen):
         return None
     known = {i for places in found.values() for i in places}
     others = [i for i, name in enumerate(names) if name and i not in known]
-    # A lone unknown column beside the time must be the count, unless it says that it is a total.
+    # A lone unknown column must be the count, unless it says that it is a total or a rate.
     if (
         not found["cases"]
         and len(others) == 1
-        and re.match(r"(?!.*(cum|total))\D", names[others[0]])
+        and re.match(rf"(?!.*({_NOT_A_COUNT.pattern}))\D", names[others[0]])
     ):
         found["cases"] = others if len(cells[others[0]]) < 40 else []
     if not found["cases"]:

@@ -80,7 +80,9 @@ def _records(
         lead = str(next(cell for cell in [*cells, "#"] if cell != ""))
         if not all(timed) and (_SUMMARY.match(lead) or lead.startswith("#")):
             continue
-        if not any(timed) and not numerals.readings(cells[roles["cases"]]):
+        if not (
+            any(timed) or numerals.readings(cells[roles["cases"]]) or re.match(r"\d+\W*$", lead)
+        ):
             continue
         if short and delimiter == " " and width > 2:
             raise ValueError(f"row {label} lacks a cell, and spaces cannot show which; write NA")

@@ -76,7 +76,7 @@ def fit_gradients(
     season: str = "sinusoid",
     knots: int = 6,
     period: float | None = None,
-    unit: str = "days",
+    unit: str | None = None,
     regression: str = "linear",
     direction: str = "births_on_cases",
     smoothing: float = 1,
@@ -109,7 +109,7 @@ def fit_gradients(
     >>> list(fit.estimates.index)
     ['beta', 'amplitude', 'peak', 'mean_susceptibles', 'reporting_rate']
     """
-    series, form = Series(cases, unit, fewest=12), seasons.season(season, knots)
+    series, form = Series(cases, unit, fewest=12, trimmed=True), seasons.season(season, knots)
     gamma, mu = (
         float(checks.real("gamma", gamma, 0, exclusive=True)),
         float(checks.real("mu", mu, 0)),

@@ -70,8 +70,15 @@ class Problem:
             reports._places(system.flows if flows else system.compartments), n * flows
         )
         start, self.fixed = self._sorted(*given)
-        first = series.times[0] - series.step if initial_time is None else initial_time
-        self.initial_time = float(checks.real("initial_time", first, high=series.times[0]))
+        self.initial_time = series.times[0] - series.step
+        if initial_time is not None:
+            self.initial_time = series.moment("initial_time", initial_time)
+        # A flow that is counted at the very start would have had no time to move anybody.
+        if self.initial_time > series.times[0] - flows * 1e-6 * series.step:
+            raise ValueError(
+                f"initial_time must be {'before' if flows else 'no later than'} the first row, "
+                f"at {series.index()[0]}, not {checks.shown(initial_time)}"
+            )
         self.fixed = self._from_table(start) | self.fixed
         known = [*system.parameters, *reports.parameters]
         if missing := [name for name in known if name not in start | self.fixed]:

@@ -157,8 +157,8 @@ def fit_profiling(
     season: str = "constant",
     knots: int = 6,
     period: float | None = None,
-    unit: str = "days",
-    initial_time: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
 ) -> CaseFit:
     """Fit a model whose states are splines that need only nearly obey its ODEs.
 
@@ -219,8 +219,11 @@ def fit_profiling(
         try:
             top, converged, _ = ascent.highest(profile, [place], 1e-5)
         except ValueError:
-            if weight == penalties[-1] and not results:
-                raise
+            if not results:
+                raise ValueError(
+                    "no splines were found that suit both the data and the start; begin from "
+                    "the estimates of fit_trajectory, or with a larger penalty"
+                ) from None
             continue
         results[weight] = profile, top, converged, profile.forecast_error(top.place, horizon)
         if converged and abs(top.place - problem.origin).max() < 5:

@@ -5,12 +5,13 @@ left over is the rise and fall of the susceptibles (Finkenstädt and Grenfell 20
 """
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epilib.foundations import checks
-from epilib.inference.series import Series
+from epilib.inference.series import LONGEST_BRIDGED, Series
 from epilib.inference.smoothers import SMOOTHERS
 
 
@@ -41,6 +42,18 @@ def reconstruct(series: Series, regression: Any, direction: Any, smoothing: Any)
             "make the reporting rate negative; raise smoothing, or use regression='linear'"
         )
     deviations, reporting = (y - trend, 1 / slope) if x is cases else ((trend - y) / slope, slope)
+    if (gaps := series.gap_lengths()).max() > LONGEST_BRIDGED:
+        warnings.warn(
+            f"the gap of {gaps.max():.0f} reports from time {series.index()[gaps.argmax()]} may "
+            "hide an epidemic, and shift the susceptibles after it; fit each side on its own too",
+            stacklevel=3,
+        )
+    if reporting.mean() > 1.5:
+        warnings.warn(
+            f"there are {reporting.mean():.1f} cases for each birth, so the susceptibles mean "
+            "little. Are the births those of each interval, and is the infection endemic?",
+            stacklevel=3,
+        )
     # The totals miss the change in the susceptibles between the two ends, and the counts' noise.
     error = math.sqrt(2 * deviations.var() / births[-1] ** 2 + 1 / cases[-1])
     return Reconstruction(deviations, reporting, error)

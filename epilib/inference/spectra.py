@@ -114,8 +114,8 @@ def fit_spectrum(
     season: str = "constant",
     knots: int = 6,
     period: float | None = None,
-    unit: str = "days",
-    initial_time: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
     rng: Seed = None,
 ) -> CaseFit:
     """Fit a stochastic model so that its simulated reports have the spectrum of the data.

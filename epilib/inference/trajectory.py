@@ -67,8 +67,8 @@ def fit_trajectory(
     season: str = "constant",
     knots: int = 6,
     period: float | None = None,
-    unit: str = "days",
-    initial_time: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
     starts: int = 3,
 ) -> CaseFit:
     """Fit the solution of a model's ODEs to reports, by Fisher scoring on its sensitivities.
@@ -98,10 +98,12 @@ def fit_trajectory(
     knots : int
     period : number, optional
         The length of the cycle; a year, if the times are dates or decimal years.
-    unit : "days", "weeks", "fortnights" or "years"
-        The model's unit of time, if the times are dates. Time 0 is 1 January of the first year.
-    initial_time : number, optional
-        When the model starts; by default one interval before the first row.
+    unit : "days", "weeks", "fortnights" or "years", optional
+        The model's unit of time, counted from 1 January of the first year. By default it is days
+        for dates, and the table's own otherwise: years, for a table of years and weeks.
+    initial_time : date or number, optional
+        When the model starts, written as the table's times are. By default it is one interval
+        before the first row.
     starts : int
         How many searches to make: one from `start`, and the rest from places around it.
 

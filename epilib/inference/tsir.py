@@ -183,7 +183,7 @@ def fit_tsir(
     Parameters
     ----------
     cases : anything that `read_cases` takes
-        It needs births and population.
+        It needs births and population. Gaps at either end are dropped.
     regression : "linear", "spline", "loess", "lowess" or "gaussian_process"
         The trend between cumulative births and cases, whose slope gives the reporting rate.
     direction : "births_on_cases" or "cases_on_births"
@@ -211,7 +211,7 @@ def fit_tsir(
     >>> fit.estimates[["alpha", "reporting_rate"]].round(3).tolist()
     [0.96, 0.483]
     """
-    series = Series(cases, fewest=8)
+    series = Series(cases, fewest=8, trimmed=True)
     alpha = None if alpha is None else float(checks.real("alpha", alpha, 0, 2, exclusive=True))
     follows = (
         checks.choice("susceptibles", susceptibles, ("constant", "proportional")) != "constant"

@@ -87,6 +87,7 @@ SPELLINGS = {
     "units": text().replace("population\n", "population\n,people,people,people\n"),
     "two exports joined": text().replace("1964-02-14", ",".join(NAMES) + "\n1964-02-14"),
     "newest first": CLEAN[::-1].to_csv(),
+    "pandas' index": CLEAN.set_index("time").rename_axis(None).to_csv(),
     "R's row names": CLEAN.set_axis([1, 2, 3, 4]).to_csv(sep=" ", index_label=False, na_rep="NA"),
     "dates without their format": CLEAN.assign(time=23393 + 14 * CLEAN.index)
     .rename(columns={"time": "date"})
@@ -118,6 +119,18 @@ def test_paths_open_files_and_frames(tmp_path):
             [1944, 1944.04, 1944.08, 1944.11],
         ),
         ("day,in bed\nDay 1,1\nDay 2,2\nDay 3,3\nDay 4,4", [1, 2, 3, 4]),
+        (
+            "year,week,cases\n" + "".join(f"2019,2019-W0{k},{k}\n" for k in range(1, 5)),
+            2019 + np.arange(1, 5) / 52,
+        ),
+        (
+            "date,cases\n195011,1\n195012,2\n195101,3\n195102,4",
+            pd.date_range("1950-11", periods=4, freq="MS"),
+        ),
+        (
+            "date,cases\nNov-50,1\nDec-50,2\nJan-51,3\nFeb-51,4",
+            pd.date_range("1950-11", periods=4, freq="MS"),
+        ),
         ("0,1\n7,2\n14,3\n21,4", [0, 7, 14, 21]),
         ("week;count\n4;4\n2;2\n3;3\n1;1", [1, 2, 3, 4]),
         (
@@ -162,6 +175,11 @@ def test_kinds_of_time(content, times):
     assert_frame_equal(epi.read_cases(table), table)
 
 
+def test_a_series_summed_by_year_and_week():
+    rows = pd.DataFrame({"year": 2019, "week": [1, 1, 2], "n": [1, 2, 4]})
+    assert epi.read_cases(rows.groupby(["year", "week"])["n"].sum())["cases"].tolist() == [3, 4]
+
+
 def test_options_settle_what_a_file_cannot():
     either = "date,cases\n01/01/2024,1\n02/01/2024,2\n03/01/2024,3"
     assert read(either, day_first=True)["time"].iloc[-1] == pd.Timestamp("2024-01-03")
@@ -201,6 +219,10 @@ def test_options_settle_what_a_file_cannot():
         ("day,cumulative cases\n1,1\n2,5", "no row names.*'cumulative cases'"),
         ("onset,measles,mumps\n1,1,1", r"\['onset', 'measles', 'mumps'\].*columns="),
         (text(delimiter=" "), "row 3 lacks a cell"),
+        ("date,cases\n01-Mar,1\n02-Mar,2\n03-Mar,3", "row 2: .* has no year"),
+        ("day,cases (cumulative)\n1,1\n2,5", "no row names"),
+        ("day,Incidence (per 100000)\n1,1\n2,5", "no row names"),
+        ("week,cases\n1,1\n2,2\n3*,<5", "row 4"),
         ("day,cases\n", "no rows"),
         ("day,cases\n1,\n2,NA", "no counts"),
         ("", "no row names"),

@@ -40,8 +40,9 @@ def test_annual_figures_stand_at_mid_year():
     ("times", "options", "words"),
     [
         (pd.date_range("2000", periods=4), {}, "1 days apart"),
-        ([1, 2, 3, 4], {"births": {1950: 9}}, "covers 1950 to 1950"),
-        ([1, 2, 3, 4], {"births": {1: -9}}, "births must be"),
+        ([1, 2, 3, 4], {}, "1 years apart"),
+        (2000 + np.arange(4) / 52, {"births": {1950: 9}}, "covers 1950 to 1950"),
+        (2000 + np.arange(4) / 52, {"births": {2000: -9}}, "births must be"),
         ([1], {}, "two weeks"),
     ],
 )

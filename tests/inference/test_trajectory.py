@@ -75,6 +75,9 @@ def test_dates_units_and_the_time_of_the_start():
     assert_allclose(
         fit_flu(dated, weekly, unit="weeks").estimates, plain.estimates * [7, 7, 1], 1e-4
     )
+    assert_allclose(fit_flu(dated, initial_time="1978-01-21").estimates, plain.estimates, 1e-4)
+    years = FLU.assign(time=1978 + FLU["time"] / 365.25)
+    assert_allclose(fit_flu(years, unit="days", initial_time=1978).estimates, plain.estimates, 1e-4)
     for of in ("prevalence", "incidence"):
         reports = epi.Reports(of=of, noise="negative_binomial")
         late = fit_flu(FLU[3:], reports=reports, initial_time=0)
@@ -178,6 +181,13 @@ def test_an_impossible_count_is_not_passed_off_as_a_fit():
         (lambda: fit_flu(FLU.assign(cases=0.5)), "whole numbers"),
         (lambda: fit_flu(FLU.drop(4)), "evenly spaced"),
         (lambda: fit_flu(season="sinusoid"), "period=26"),
+        (lambda: fit_flu(unit="weeks"), "plain times"),
+        (
+            lambda: fit_flu(
+                reports=epi.Reports(of="mortality", noise="negative_binomial"), initial_time=1
+            ),
+            "before",
+        ),
         (lambda: fit_flu(initial_time=2), "initial_time"),
         (
             lambda: fit_flu(reports=epi.Reports(of="incidence", noise="poisson", columns="I")),

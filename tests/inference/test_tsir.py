@@ -144,6 +144,19 @@ def test_one_step_of_each_process_has_its_moments(process):
     assert reported.var() == pytest.approx(mean + (process != "poisson") * mean**2 / size, rel=0.05)
 
 
+def test_gaps_at_the_ends_are_dropped_and_a_long_one_is_flagged():
+    ends = LONDON.assign(cases=LONDON["cases"][30:424])
+    assert epi.fit_tsir(ends).estimates.equals(epi.fit_tsir(LONDON[30:424]).estimates)
+    inner = LONDON.assign(cases=LONDON["cases"].drop(range(200, 330)))
+    with pytest.warns(UserWarning, match="gap of 130 reports from time 1951"):
+        assert epi.fit_tsir(inner).estimates["reporting_rate"] == pytest.approx(0.483, rel=0.08)
+
+
+def test_too_few_births_are_flagged():
+    with pytest.warns(UserWarning, match="4.8 cases for each birth"):
+        epi.fit_tsir(LONDON.assign(births=LONDON["births"] / 10))
+
+
 def test_hastings_needs_restarts():
     fit = epi.fit_tsir(HASTINGS)
     plain, restarted = (fit.simulate(runs=40, restart=x, rng=1) for x in (False, True))

@@ -46,7 +46,7 @@ EXERCISES = {
         right=_corrected,
         hint="Get the exponential alone on one side, and take logarithms.",
         mistakes={
-            "that is only the limit for a small chance of infection.": lambda beta, alpha, count, _: (
+            "that holds only for a small chance.": lambda beta, alpha, count, _: (
                 beta * count ** (alpha - 1)
             )
         },
