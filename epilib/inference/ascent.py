@@ -159,14 +159,19 @@ def _polished(function: Function, top: Point, box: np.ndarray) -> tuple[Point, b
     def at(step: np.ndarray) -> Point | None:
         return function(np.clip(top.place + axes @ step, *box))
 
-    simplex = 0.1 * np.eye(len(axes) + 1, len(axes), -1)
-    found = optimize.minimize(
-        lambda step: -point.height if (point := at(step)) else -IMPOSSIBLE,
-        simplex[0],
-        method="Nelder-Mead",
-        options={"initial_simplex": simplex, "xatol": math.inf, "fatol": 1e-6, "maxfev": 3_000},
-    )
-    return at(found.x) or top, bool(found.success)
+    step, depth = np.zeros(len(axes)), -top.height
+    for attempt in range(8):  # a simplex can collapse along a kink, so it is set up afresh
+        simplex = step + 0.1 * (-1) ** attempt * np.eye(len(axes) + 1, len(axes), -1)
+        found = optimize.minimize(
+            lambda step: -point.height if (point := at(step)) else -IMPOSSIBLE,
+            step,
+            method="Nelder-Mead",
+            options={"initial_simplex": simplex, "xatol": math.inf, "fatol": 1e-7, "maxfev": 2_000},
+        )
+        step, gain, depth = found.x, depth - found.fun, found.fun
+        if gain < 1e-6:
+            break
+    return at(step) or top, bool(gain < 1e-3)
 
 
 class Summit(Peak):

@@ -1,5 +1,6 @@
 """Generalised profiling (Ramsay, Hooker, Campbell and Cao 2007; Hooker and others 2010)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,13 @@ from epilib.inference.series import Series
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4)
 _MOST_FORECASTS = 200
+
+
+def _across(function: Callable, spline: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Differentiate a function of the splines along a direction."""
+    nudge = 1e-5 / (abs(direction).max() + 1e-300)
+    ahead, behind = (function(spline + sign * nudge * direction) for sign in (1, -1))
+    return (ahead - behind) / (2 * nudge)
 
 
 class _Profile:
@@ -54,16 +62,27 @@ class _Profile:
         matrix += terms.counts_by_spline.T @ sparse.diags_array(weights) @ terms.counts_by_spline
         return linalg.splu(sparse.csc_array(matrix + 1e-9 * sparse.eye_array(matrix.shape[0])))
 
+    def _newton(
+        self, spline: np.ndarray, place: np.ndarray, solver: linalg.SuperLU, right: np.ndarray
+    ) -> np.ndarray:
+        """Solve with the true Hessian, by conjugate gradients from its factorised approximation."""
+        operator = partial(linalg.LinearOperator, solver.shape, dtype=float)
+        hessian = operator(lambda v: -_across(lambda s: self._inner(s, place)[1], spline, v))
+        return linalg.cg(hessian, right, rtol=1e-4, maxiter=12, M=operator(solver.solve))[0]
+
     def smooth(self, spline: np.ndarray, place: np.ndarray) -> tuple | None:
         """Find the best splines by Gauss and Newton's method."""
         height, gradient, terms, scores = self._inner(spline, place)
-        for _ in range(150):
+        for attempt in range(100):
             if not np.isfinite(height + gradient.sum()):
                 return None
             solver = self._factorised(terms, scores[1])
             step = solver.solve(gradient)
-            if (promise := step @ gradient) < 1e-9:
+            if (promise := step @ gradient) < 1e-11:
                 break
+            if attempt > 5 and promise < 0.1:  # crawling, along a direction that is nearly flat
+                exact = self._newton(spline, place, solver, gradient)
+                step = exact if exact @ gradient > 0 else step
             for size in 0.4 ** np.arange(14) / max(1, abs(step).max() / 3):
                 if (trial := self._inner(spline + size * step, place))[0] > height:
                     spline, (height, gradient, terms, scores) = spline + size * step, trial
@@ -101,23 +120,9 @@ class _Profile:
         point = problem.score(place, terms.counts[seen], slopes[seen])
         # The gradient must be exact: by the implicit function theorem, with the true Hessian.
         still = problem.score(place, terms.counts[seen], terms.counts_by_place[seen]).gradient
-
-        def across(function: Any, direction: np.ndarray) -> np.ndarray:
-            nudge = 1e-5 / (abs(direction).max() + 1e-300)
-            return (function(spline + nudge * direction) - function(spline - nudge * direction)) / (
-                2 * nudge
-            )
-
-        operator = partial(linalg.LinearOperator, solver.shape, dtype=float)
-        hessian = operator(lambda v: -across(lambda s: self._inner(s, place)[1], v))
-        adjoint, _ = linalg.cg(
-            hessian,
-            by_count @ terms.counts_by_spline,
-            rtol=1e-4,
-            maxiter=12,
-            M=operator(solver.solve),
-        )
-        point = point._replace(gradient=still + across(lambda s: self._by_place(s, place), adjoint))
+        adjoint = self._newton(spline, place, solver, by_count @ terms.counts_by_spline)
+        through = _across(lambda moved: self._by_place(moved, place), spline, adjoint)
+        point = point._replace(gradient=still + through)
         if not np.isfinite(point.gradient.sum() + point.information.sum()):
             return None
         if point.height > self._best:

@@ -66,16 +66,12 @@ def _gaussian_process(x: np.ndarray, y: np.ndarray, smoothing: float) -> Trend:
 
     The scale is not estimated: the likelihood would take the epidemics themselves for the trend.
     """
-
-    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.exp(-2 * (np.subtract.outer(a, b) / smoothing) ** 2)
-
-    values, vectors = np.linalg.eigh(covariance(_GRID, _GRID))
-    whiten = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
-    features, on_grid = (
-        np.column_stack([np.ones(len(a)), a, covariance(a, _GRID) @ whiten]) for a in (x, _GRID)
+    values, vectors = np.linalg.eigh(
+        np.exp(-2 * (np.subtract.outer(_GRID, _GRID) / smoothing) ** 2)
     )
-    prior = np.diag([0.0, 0.0, *np.ones(whiten.shape[1])])
+    on_grid = np.column_stack([np.ones(len(_GRID)), _GRID, vectors * np.sqrt(values.clip(0))])
+    features = interpolate.CubicSpline(_GRID, on_grid)(x)
+    prior = np.diag([0.0, 0.0, *np.ones(len(_GRID))])
     return _through(on_grid @ np.linalg.solve(features.T @ features + prior, features.T @ y), x)
 
 

@@ -113,9 +113,14 @@ class _Regression:
             raise ValueError("the susceptibles would exceed the population; check births' units")
         grid = self.least + (self.size - self.least) * np.geomspace(1e-5, 1, 24)
         k = int(np.argmax([self.height(mean) for mean in grid]))
-        bounds, options = (grid[max(k - 1, 0)], grid[min(k + 1, 23)]), {"xatol": 1e-9 * self.size}
-        found = optimize.minimize_scalar(lambda x: -self.height(x), bounds=bounds, options=options)
-        return max(found.x, self.size, key=self.height)
+        low, high = grid[max(k - 1, 0)], grid[min(k + 1, 23)]
+
+        def slope(mean: float) -> float:  # its root has twice the digits of a search for the top
+            target = self._target(mean)
+            residuals = target - self._basis @ (self._basis.T @ target)
+            return residuals @ (1 / self.shares(mean)[:-1][self.used])
+
+        return optimize.brentq(slope, low, high) if slope(low) > 0 > slope(high) else grid[k]
 
     def solve(self, mean: float, profiled: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients followed by log(mean), and their covariance."""
