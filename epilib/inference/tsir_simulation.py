@@ -3,8 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
+
+from epilib.foundations import streams
 
 PROCESSES = ("negative_binomial", "poisson", "deterministic")
+
+
+@njit(cache=True)
+def _reported(cases: np.ndarray, rates: np.ndarray, key: streams.Stream) -> np.ndarray:
+    """Draw binomial reports; those of NumPy, for one seed, differ between its releases."""
+    reports = np.empty(cases.shape, np.int64)
+    for run in range(len(cases)):
+        stream = streams.stream_of(key, run)
+        for t, rate in enumerate(rates):
+            sure = np.floor(rate)  # migration can make a rate exceed 1
+            some, stream = streams.binomial(stream, cases[run, t], rate - sure)
+            reports[run, t] = sure * cases[run, t] + some
+    return reports
 
 
 class Process(NamedTuple):
@@ -47,6 +63,4 @@ class Process(NamedTuple):
             cases[:, t] = infectives
         if not random:
             return cases * self.reporting
-        # A rate above 1, which migration can cause, cannot be a binomial's chance.
-        surplus = rng.poisson(cases * np.maximum(self.reporting - 1, 0))
-        return rng.binomial(cases.astype(np.int64), np.minimum(self.reporting, 1)) + surplus
+        return _reported(cases, self.reporting, streams.key(rng))
