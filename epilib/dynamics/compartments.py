@@ -324,12 +324,7 @@ class CompartmentModel:
         for name in names:
             if name not in system.parameters:
                 raise definition.unknown("parameter", name, system.parameters)
-        if moving := [name for name in system.jumps_with if name in [*names, *system.compartments]]:
-            raise ValueError(
-                f"sensitivities cannot follow a jump that moves, and {moving[0]} is inside a "
-                "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
-                + ("" if moving[0] in system.compartments else "; or leave it out of to=")
-            )
+        system.require_fixed_jumps(names)
         chosen = [system.parameters.index(name) for name in names]
         table, index = self._solution(parameters, times, start, tolerance, chosen)
         columns = pd.MultiIndex.from_product([names, self._columns], names=["parameter", None])

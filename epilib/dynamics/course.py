@@ -22,6 +22,10 @@ class Course(NamedTuple):
     values: np.ndarray
     state: np.ndarray
 
+    def values_at(self, times: Any) -> np.ndarray:
+        """Return the parameters that hold from a time, or a row for each of several."""
+        return self.values[np.searchsorted(self.edges[:-1], times, "right") - 1]
+
 
 def _schedule(name: str, table: Any, least: float, start: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the times at which a parameter changes, and its value from each."""
@@ -127,5 +131,4 @@ def split_at_jumps(system: System, course: Course) -> Course:
         raise ValueError(f"the rates jump more than {_MOST_JUMPS:,} times; solve a shorter stretch")
     inner = np.union1d(edges[1:-1], jumps[jumps < edges[-1]])
     finer = np.insert(edges[[0, -1]], 1, inner)
-    rows = np.searchsorted(edges[:-1], finer[:-1], "right") - 1
-    return Course(times, finer, values[rows], state)
+    return Course(times, finer, course.values_at(finer[:-1]), state)

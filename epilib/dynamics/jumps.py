@@ -239,8 +239,7 @@ def simulate(
         tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(system.flows)))
         t = kernel((*model, tally, rates), tuple(course), key, out[first:last], first, signals)
         if not math.isnan(t):
-            values = course.values[np.searchsorted(course.edges[:-1], t, "right") - 1]
-            raise system.fault(t, tally, values) or ValueError(
+            raise system.fault(t, tally, course.values_at(t)) or ValueError(
                 f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
                 f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
             )

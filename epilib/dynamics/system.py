@@ -100,12 +100,17 @@ class System:
         tests = [f"{code}[0] < {code}[1]" for code in map(range_code, timed)]
         return self._compile([f"out[0] = 1.0 * ({' or '.join(tests)})"]) if tests else None
 
-    @cached_property
-    def jumps_with(self) -> list[str]:
-        """The compartments and parameters that can make a rate or an initial value jump."""
+    def require_fixed_jumps(self, varied: Iterable[str]) -> None:
+        """Refuse derivatives if the state, or a `varied` parameter, can move a jump."""
         held = {symbol for switch in self._switches for symbol in switch.free_symbols}
-        pairs = zip([*self.compartments, *self.parameters], [*self._x, *self._p], strict=True)
-        return [name for name, symbol in pairs if symbol in held]
+        names, moving = [*self.compartments, *self.parameters], {*self.compartments, *varied}
+        for name, symbol in zip(names, [*self._x, *self._p], strict=True):
+            if name in moving and symbol in held:
+                raise ValueError(
+                    f"derivatives cannot follow a jump that moves, and {name} is inside a "
+                    "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
+                    + ("" if name in self.compartments else f"; or hold {name} fixed")
+                )
 
     def _derivatives(self, formula: sp.Expr, variables: Iterable[sp.Symbol]) -> list[sp.Expr]:
         def derivative(variable: sp.Symbol) -> sp.Expr:

@@ -108,7 +108,7 @@ class Collocation:
         system, course = problem.system, problem.course(problem.values(place))
         n, m, logs = len(course.state), len(system.flows), spline.reshape(len(kept), -1).T
         states = self.states(spline, self._basis)
-        values = course.values[np.searchsorted(course.edges[:-1], self.times, "right") - 1]
+        values = course.values_at(self.times)
         size = m * (1 + n + values.shape[1])
         table = _tabulate(system.partials.address, self.times, states, values, size)
         rates, partials = table[:, :m], table[:, m:].reshape(len(table), m, -1)

@@ -250,10 +250,4 @@ class Problem:
                 f"start must name from 1 to {self.series.seen.sum()} parameters to estimate, not "
                 f"{len(self.names)}"
             )
-        if moving := [
-            x for x in self.system.jumps_with if x in [*self.names, *self.system.compartments]
-        ]:
-            raise ValueError(
-                f"a fit cannot follow a jump that moves, and {moving[0]} is inside a condition, "
-                "Mod or floor; fix it, or use a smooth switch such as tanh"
-            )
+        self.system.require_fixed_jumps(self.names)

@@ -142,8 +142,7 @@ class _Profile:
             times = series.times[row : row + horizon + 1]
             inner = course.edges[(course.edges > times[0]) & (course.edges < times[-1])]
             edges = np.concatenate([times[:1], inner, times[-1:]])
-            stretches = course.values[np.searchsorted(course.edges[:-1], edges[:-1], "right") - 1]
-            ahead = Course(times[1:], edges, stretches, states[row])
+            ahead = Course(times[1:], edges, course.values_at(edges[:-1]), states[row])
             table = odes.Solver(problem.system, ahead, 1e-6).solve(cumulative=False)[:, 0]
             means = float(values["rho"]) * table[:, problem.counted].sum(axis=1)
             errors += list(np.log1p(means) - np.log1p(series.cases[row + 1 : row + horizon + 1]))
