@@ -86,9 +86,14 @@ def in_whole_people(system: System, state: np.ndarray) -> np.ndarray:
                 f"a simulation counts whole people, up to {LARGEST_COUNT:g}, but {name} starts "
                 f"at {size:g}; solve() takes any size"
             )
-    counts = np.floor(state)
-    counts[np.argsort(counts - state, kind="stable")[: round((state - counts).sum())]] += 1
-    return counts
+    return rounded(state)
+
+
+def rounded(states: np.ndarray) -> np.ndarray:
+    """Round each row as `in_whole_people` does, unchecked."""
+    counts = np.floor(states)
+    ranks = np.argsort(counts - states, kind="stable").argsort()
+    return counts + (ranks < (states - counts).sum(axis=-1, keepdims=True).round())
 
 
 @njit(cache=True)

@@ -1,14 +1,11 @@
-"""Simulating a compartment model in whole people: event by event, or in fixed steps.
-
-A run's tally holds the compartments, the outside, and each flow's count so far.
-"""
+"""Simulating a compartment model in whole people: event by event, or in fixed steps."""
 
 import math
 
 import numpy as np
 from numba import njit
 
-from epilib.dynamics import ode_kernel, odes
+from epilib.dynamics import ode_kernel, odes, steps
 from epilib.dynamics.course import LARGEST_COUNT, Course
 from epilib.dynamics.machine_code import LEAN, call
 from epilib.dynamics.system import System
@@ -35,29 +32,12 @@ def _record(tally: np.ndarray, n: int, out: np.ndarray, run: int, row: int) -> N
         out[run, row, i] = tally[i + (i >= n)]
 
 
-@_inlined
-def _are_possible(rates: np.ndarray, tally: np.ndarray, ends: np.ndarray) -> bool:
-    """Return whether the rates are finite, not negative, and 0 for every empty source."""
-    total = lowest = 0.0
-    for f in range(len(rates)):
-        total += rates[f]
-        lowest = min(lowest, rates[f], -rates[f] if tally[ends[f, 0]] == 0 else 0.0)
-    return -1e14 * lowest <= total < math.inf
-
-
-@_inlined
-def _move(tally: np.ndarray, ends: np.ndarray, f: int, people: float) -> None:
-    tally[ends[f, 0]] -= people
-    tally[ends[f, 1]] += people
-    tally[len(tally) - len(ends) + f] += people
-
-
 @_kernel
 def _by_gillespie(
     model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
 ) -> float:
     """Fill `out` with runs; return the time of a fault, or else NaN."""
-    _, event, _, _, tally, sums = model
+    _, event, _, tally, sums = model
     times, edges, values, state = course
     n, countdown = len(state), BETWEEN_PULSES
     for run in range(len(out)):
@@ -96,7 +76,7 @@ def _by_thinning(
     model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
 ) -> float:
     """Propose events at a rate that bounds the true one over a window, and keep their share."""
-    address, bounds, ends, _, tally, rates = model
+    address, bounds, ends, tally, rates = model
     times, edges, values, state = course
     n, countdown = len(state), BETWEEN_PULSES
     for run in range(len(out)):
@@ -128,12 +108,14 @@ def _by_thinning(
                     _record(tally, n, out, run, row)
                     row += 1
                 call(address, t, t, tally, p, rates)
-                if not _are_possible(rates, tally, ends):
+                if not steps.are_possible(rates, tally, ends):
                     return t
                 level *= bound if t < until else math.inf
                 for f in range(len(rates)):
                     if (level := level - rates[f]) < 0:
-                        _move(tally, ends, f, 1.0)
+                        tally[ends[f, 0]] -= 1
+                        tally[ends[f, 1]] += 1
+                        tally[n + 1 + f] += 1
                         break
                 if t == end:
                     break
@@ -141,76 +123,52 @@ def _by_thinning(
     return math.nan
 
 
-@_inlined
-def _step(
-    stream: Stream, tally: np.ndarray, ends: np.ndarray, rates: np.ndarray, dt: float
-) -> tuple[bool, Stream]:
-    """Move everyone at once; return False if that is impossible. Uses up `rates`."""
-    m = len(ends)
-    n = len(tally) - m - 1
-    if not _are_possible(rates, tally, ends):
-        return False, stream
-    for source in range(n):
-        outflow, last = 0.0, -1
-        for f in range(m):
-            if ends[f, 0] == source and rates[f] > 0:
-                outflow, last = outflow + rates[f], f
-        size = tally[source]
-        chance = -math.expm1(-outflow / size * dt) if last >= 0 else 0.0
-        leaving, stream = streams.binomial(stream, size, chance)
-        for f in range(m):
-            if ends[f, 0] == source:
-                rate, taken = max(rates[f], 0.0), leaving
-                if f != last:
-                    taken, stream = streams.binomial(stream, leaving, rate / outflow)
-                rates[f], leaving, outflow = taken, leaving - taken, outflow - rate
-    for f in range(m):
-        if ends[f, 0] == n:
-            rates[f], stream = streams.poisson(stream, max(rates[f], 0.0) * dt)
-        _move(tally, ends, f, rates[f])
-        if tally[n + 1 + f] > LARGEST_COUNT:
-            return False, stream
-    return True, stream
-
-
 @_kernel
 def _by_steps(
     model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
 ) -> float:
     """Cut each interval between times into equal steps, with the rates of each step's start."""
-    address, _, ends, longest, tally, rates = model
+    rule, longest, space, faulty = model
     times, edges, values, state = course
-    n, countdown = len(state), BETWEEN_PULSES
-    for run in range(len(out)):
-        stream, stretch, begin = streams.stream_of(key, first + run), 0, edges[0]
-        _restart(tally, state)
+    (draws, tallies, own, faults, _), countdown = space, BETWEEN_PULSES
+    for run in range(0, len(out), steps.LANES):
+        size, stretch, begin = min(steps.LANES, len(out) - run), -1, edges[0]
+        for j in range(size):
+            draws[j], faults[j] = streams.stream_of(key, first + run + j), math.inf
+            _restart(tallies[j], state)
         for row in range(len(times)):
             length = times[row] - begin
-            steps = math.ceil(length / longest * (1 - 1e-9))
-            for k in range(steps):
-                dt = length / steps
+            count = math.ceil(length / longest * (1 - 1e-9))
+            for k in range(count if faults[0] == math.inf else 0):
+                dt = length / count
                 t = begin + k * dt
                 while stretch + 1 < len(values) and edges[stretch + 1] <= t + 1e-9 * dt:
                     stretch += 1
-                call(address, t, t, tally, values[stretch], rates)
-                possible, stream = _step(stream, tally, ends, rates, dt)
-                if not possible:
-                    return t
-                if (countdown := countdown - 1) == 0:
+                    for j in range(size):
+                        for i in range(own.shape[1]):
+                            own[j, i] = values[stretch, i]
+                steps.advance(rule, space, size, t, dt)
+                if (countdown := countdown - size) <= 0:
                     countdown = BETWEEN_PULSES
-                    if pulse(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
+                    if pulse(signals, run + size * (t - edges[0]) / (edges[-1] - edges[0])):
                         return math.nan
-            _record(tally, n, out, run, row)
+            for j in range(size):
+                _record(tallies[j], len(state), out, run + j, row)
             begin = times[row]
+        for j in range(size):
+            if faults[j] < math.inf:
+                for i in range(len(faulty)):
+                    faulty[i] = tallies[j, i]
+                return faults[j]
     pulse(signals, len(out))
     return math.nan
 
 
 def _refuse_long_work(system: System, course: Course, runs: int, step: float | None) -> None:
     if step is not None:
-        if (steps := runs * float(course.edges[-1] - course.edges[0]) / step) > _MOST_STEPS:
+        if (moves := runs * float(course.edges[-1] - course.edges[0]) / step) > _MOST_STEPS:
             raise ValueError(
-                f"step={step:g} and runs={runs:,} need {steps:.1e} steps, and the limit is "
+                f"step={step:g} and runs={runs:,} need {moves:.1e} steps, and the limit is "
                 f"{_MOST_STEPS:.0e}; lengthen the step, or ask for fewer runs"
             )
         return
@@ -224,25 +182,42 @@ def _refuse_long_work(system: System, course: Course, runs: int, step: float | N
         )
 
 
+def fault(system: System, t: float, tally: np.ndarray, values: np.ndarray) -> ValueError:
+    """Return the error that says why a run stopped here."""
+    return system.fault(t, tally, values) or ValueError(
+        f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
+        f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
+    )
+
+
 def simulate(
-    system: System, course: Course, runs: int, step: float | None, key: Stream
+    system: System,
+    course: Course,
+    runs: int,
+    step: float | None,
+    key: Stream,
+    spread: int = steps.NO_RENEWAL,
 ) -> np.ndarray:
-    """Return counts: runs × times × (compartments, then flows since the start)."""
+    """Return counts: runs × times × (compartments, then flows since the start).
+
+    `spread` is as in `steps.advance`.
+    """
     _refuse_long_work(system, course, runs, step)
     thinned = step is None and system.varies_in_time
     kernel = _by_steps if step else _by_thinning if thinned else _by_gillespie
-    helper = system.rates if step else system.bounds if thinned else system.event
-    model = (system.rates.address, helper.address, system.ends, step or 0.0)
+    address = system.rates.address
+    helper = 0 if step else (system.bounds if thinned else system.event).address
     out = np.empty((runs, len(course.times), len(course.state) + len(system.flows)), np.int64)
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
         tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(system.flows)))
-        t = kernel((*model, tally, rates), tuple(course), key, out[first:last], first, signals)
+        model: tuple = address, helper, system.ends, tally, rates
+        if step:
+            space = steps.batch(len(tally), len(rates), len(system.parameters))
+            model = (address, system.ends, spread, False), step, space, tally
+        t = kernel(model, tuple(course), key, out[first:last], first, signals)
         if not math.isnan(t):
-            raise system.fault(t, tally, course.values_at(t)) or ValueError(
-                f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
-                f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
-            )
+            raise fault(system, t, tally, course.values_at(t))
 
     ensemble.run_all(runs, work)
     return out

@@ -1,9 +1,10 @@
 """Independent runs of a compiled simulation, on every core and open to interruption."""
 
 import itertools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from typing import Any, Self
 
 import numba
 import numpy as np
@@ -66,3 +67,58 @@ def run_all(runs: int, work: Callable[[int, int, np.ndarray], Any]) -> None:
                 future.result()
         finally:
             signals[:, 0] = 1
+
+
+class Crew:
+    """Threads for work that comes in short calls of compiled code, with one progress bar."""
+
+    def __init__(self, task: str, total: float | None = None) -> None:
+        self.threads: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        self.is_busy = self.threads == 1
+        self._pool, self._owner = ThreadPoolExecutor(self.threads), threading.get_ident()
+        self._progress = Progress(task, None if total is None else 100)
+        self._unit, self._done, self._shown, self._over = (total or 100) / 100, 0.0, 0, False
+
+    def tick(self, amount: float = 0) -> None:
+        """Record finished work, from any thread; and stop that thread if the crew has left."""
+        if self._over:
+            raise CancelledError
+        self._done += amount
+        if threading.get_ident() == self._owner and (due := int(self._done / self._unit)):
+            self._progress.advance(due - self._shown)
+            self._shown = due
+
+    def map(self, work: Callable, items: Sequence) -> list:
+        """Return the results in order. Only the outermost call with several items uses threads."""
+        if self.is_busy or len(items) < 2:
+            return [work(item) for item in items]
+        queue, results, errors = enumerate(items), [None] * len(items), {}
+
+        def drain() -> None:
+            for i, item in queue:
+                try:
+                    results[i] = work(item)
+                except Exception as error:
+                    errors[i] = error
+                if errors:
+                    return
+
+        self.is_busy = True
+        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
+        drain()
+        # A helper that has not woken by now would find nothing left to do.
+        late = [helper for helper in helpers if not (helper.cancel() or helper.done())]
+        while late and wait(late, timeout=0.1).not_done:
+            self.tick()
+        self.is_busy = False
+        if errors:
+            raise errors[min(errors)]
+        return results
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._over = True
+        self._pool.shutdown()
+        self._progress.__exit__(*error)

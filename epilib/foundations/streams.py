@@ -15,22 +15,34 @@ Stream = np.uint64
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _BY_INVERSION = 20.0  # the mean below which counting up from 0 beats rejection
+_BY_INVERSION_IN_LANES = 64.0  # the same, when many count at once
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _STIRLING_ERRORS = np.array(
     [math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_2PI for k in range(30)]
 )
 
 
-def _ziggurat(layers: int = 256, base: float = 7.69711747013105) -> np.ndarray:
-    """Return the widths of layers of equal area under exp(−x) (Marsaglia and Tsang 2000)."""
-    area, widths = (base + 1) * math.exp(-base), [base + 1, base]
-    while len(widths) < layers:
-        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
-    return np.array([*widths, 0.0])
+def _ziggurat(power: int, base: float, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of 256 layers of equal area under exp(−xᵖ / p) (Marsaglia and Tsang 2000).
+
+    The lowest has a rectangle out to `base`, and beyond it the area `tail`.
+    """
+
+    def height(x: float) -> float:
+        return math.exp(-(x**power) / power)
+
+    area = base * height(base) + tail
+    widths = [area / height(base), base]
+    while len(widths) < 256:
+        widths.append((-power * math.log(height(widths[-1]) + area / widths[-1])) ** (1 / power))
+    return np.array([*widths, 0.0]), np.array([*map(height, widths), 1.0])
 
 
-_WIDTHS = _ziggurat()
-_HEIGHTS = np.exp(-_WIDTHS)
+_EDGE, _BELL_EDGE = 7.69711747013105, 3.6541528853610088
+_WIDTHS, _HEIGHTS = _ziggurat(1, _EDGE, math.exp(-_EDGE))
+_BELL_WIDTHS, _BELL_HEIGHTS = _ziggurat(
+    2, _BELL_EDGE, math.sqrt(math.pi / 2) * math.erfc(_BELL_EDGE / math.sqrt(2))
+)
 
 
 def key(rng: checks.Seed) -> Stream:
@@ -80,6 +92,57 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
             return x, stream
 
 
+@njit(cache=True)
+def normal(stream: Stream) -> tuple[float, Stream]:
+    """Draw a standard normal number, by the ziggurat."""
+    while True:
+        stream += _STRIDE
+        bits = _scrambled(stream)
+        layer, sign = np.int64(bits & np.uint64(255)), 1 - np.int64(bits & np.uint64(256)) / 128
+        x = _fraction(bits) * _BELL_WIDTHS[layer]
+        if x < _BELL_WIDTHS[layer + 1]:
+            return sign * x, stream
+        u, stream = uniform(stream)
+        while layer == 0:
+            v, stream = uniform(stream)
+            x = -math.log(u) / _BELL_EDGE
+            if -2 * math.log(v) > x * x:
+                return sign * (_BELL_EDGE + x), stream
+            u, stream = uniform(stream)
+        low, high = _BELL_HEIGHTS[layer], _BELL_HEIGHTS[layer + 1]
+        if low + u * (high - low) < math.exp(-x * x / 2):
+            return sign * x, stream
+
+
+@njit(cache=True, error_model="numpy")
+def _gamma(stream: Stream, shape: float) -> tuple[float, float, Stream]:
+    """Draw x and e such that x exp(−e) is gamma (Marsaglia and Tsang 2000); it may underflow."""
+    decay = 0.0
+    if shape < 1:
+        decay, stream = exponential(stream)
+        decay, shape = decay / shape, shape + 1
+    d = shape - 1 / 3
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        z, stream = normal(stream)
+        u, stream = uniform(stream)
+        v = (1 + c * z) ** 3
+        # Beyond 1e9 the last test is lost in rounding, and would pass all but 3e-11 of draws.
+        sure = u < 1 - 0.0331 * z**4 or not d < 1e9
+        if v > 0 and (sure or math.log(u) < z * z / 2 + d * (1 - v + math.log(v))):
+            return d * v, decay, stream
+
+
+@njit(cache=True, error_model="numpy")
+def beta(stream: Stream, a: float, b: float) -> tuple[float, Stream]:
+    """Draw from the beta law."""
+    x, x_decay, stream = _gamma(stream, a)
+    y, y_decay, stream = _gamma(stream, b)
+    if x_decay != y_decay:
+        y *= math.exp(x_decay - y_decay)
+    return 1 / (1 + y / x), stream
+
+
 @njit(cache=True, error_model="numpy")
 def _stirling_error(k: float) -> float:
     """Return log k! − [(k + 1/2) log(k + 1) − (k + 1) + log(2π) / 2]."""
@@ -111,6 +174,26 @@ def _binomial_by_inversion(stream: Stream, n: float, p: float) -> tuple[float, S
 
 
 @njit(cache=True, error_model="numpy")
+def _is_under(level: float, k: float, n: float, p: float) -> bool:
+    """Return whether a level is below the binomial probability of k over that of the mode."""
+    mode, variance = np.floor((n + 1) * p), n * p * (1 - p)
+    gap = abs(k - mode)
+    if gap < 16:
+        up = down = 1.0
+        for i in range(int(gap)):
+            up, down = up * ((n - min(k, mode) - i) * p), down * ((min(k, mode) + i + 1) * (1 - p))
+        return level * down <= up if k > mode else level * up <= down
+    if gap < variance / 2 - 1:  # the normal curve is off by less than this, as in BTPE
+        slack = gap / variance * (((gap / 3 + 0.625) * gap + 1 / 6) / variance + 0.5)
+        excess = math.log(level) + gap * gap / (2 * variance)
+        if abs(excess) > slack:
+            return excess < 0
+    height = (k - mode) * math.log(p / (1 - p))
+    height -= _log_factorial_ratio(k, mode) + _log_factorial_ratio(n - k, n - mode)
+    return math.log(level) <= height
+
+
+@njit(cache=True, error_model="numpy")
 def _binomial_by_rejection(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
     """Draw by transformed rejection, with the constants of Hörmann's BTRS (1993)."""
     spread = math.sqrt(n * p * (1 - p))
@@ -125,10 +208,7 @@ def _binomial_by_rejection(stream: Stream, n: float, p: float) -> tuple[float, S
             continue
         if edge >= 0.07 and v <= 0.92 - 4.2 / b:
             return k, stream
-        mode = np.floor((n + 1) * p)
-        height = (k - mode) * math.log(p / (1 - p))
-        height -= _log_factorial_ratio(k, mode) + _log_factorial_ratio(n - k, n - mode)
-        if math.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)) <= height:
+        if _is_under(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b), k, n, p):
             return k, stream
 
 
@@ -143,6 +223,62 @@ def binomial(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
     else:
         count, stream = _binomial_by_rejection(stream, n, rare)
     return (n - count if p > 0.5 else count), stream
+
+
+@njit(cache=True, error_model="numpy", forceinline=True)
+def _small_expm1(x: float) -> float:
+    """Return exp(x) − 1 for |x| ≤ 1/8, by a series that can run in vector registers."""
+    x2 = x * x
+    low = (1 / 2 + x * (1 / 6)) + x2 * (1 / 24 + x * (1 / 120))
+    high = (1 / 720 + x * (1 / 5040)) + x2 * (1 / 40320 + x * (1 / 362880) + x2 * (1 / 3628800))
+    return x + x2 * (low + x2 * x2 * high)
+
+
+@njit(cache=True, forceinline=True)
+def _fourth(x: float) -> float:
+    return (x * x) * (x * x)
+
+
+@njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+def leavers(streams: np.ndarray, lanes: np.ndarray, crowded: bool) -> None:
+    """Draw a binomial from each stream, side by side and so faster than `binomial`.
+
+    `lanes` has six rows. The first holds the numbers of people, and the second the sums of their
+    hazards; the third gets the numbers who leave. Unless `crowded`, the draws are `binomial`'s own.
+    """
+    people, totals, counts = lanes[0], lanes[1], lanes[2]
+    levels, masses, odds = lanes[3], lanes[4], lanes[5]
+    size, most = len(streams), _BY_INVERSION_IN_LANES if crowded else _BY_INVERSION
+    for j in range(size):
+        counts[j], levels[j] = 0.0, -1.0
+        if not (people[j] > 0 and totals[j] > 0):
+            continue
+        if totals[j] < min(most, 0.69 * people[j]):
+            levels[j], streams[j] = uniform(streams[j])
+        else:
+            chance = -math.expm1(-totals[j] / people[j])
+            counts[j], streams[j] = binomial(streams[j], people[j], chance)
+    for j in range(size):
+        none = 1 + _small_expm1(totals[j] * (-1 / 512))
+        ratio = _small_expm1(totals[j] / people[j] * (1 / 8))
+        ratio *= 2 + ratio
+        ratio *= 2 + ratio
+        masses[j], odds[j] = _fourth(_fourth(_fourth(_fourth(none * none)))), ratio * (2 + ratio)
+    k, going = 0.0, size
+    while going:
+        going, share = 0, 1 / (k + 1)
+        for j in range(size):
+            level, mass = levels[j], masses[j]
+            more = (level > mass) & (mass > 0)
+            following = mass * odds[j] * (people[j] - k) * share
+            levels[j], masses[j] = level - mass, following if more else 0.0
+            counts[j] += 1.0 if more else 0.0
+            going += more
+        k += 1
+    for j in range(size):
+        if levels[j] > 0:  # rounding left it beyond the last value
+            chance = -math.expm1(-totals[j] / people[j])
+            counts[j], streams[j] = binomial(streams[j], people[j], chance)
 
 
 @njit(cache=True, error_model="numpy")

@@ -25,6 +25,10 @@ def draws(kind, count, a=0.0, b=0.0):
             out[i], stream = streams.binomial(stream, a, b)
         elif kind == 2:
             out[i], stream = streams.poisson(stream, a)
+        elif kind == 4:
+            out[i], stream = streams.normal(stream)
+        elif kind == 5:
+            out[i], stream = streams.beta(stream, a, b)
         else:
             out[i], _ = streams.uniform(streams.stream_of(np.uint64(0), i))
     return out
@@ -60,6 +64,60 @@ def test_the_top_layer_of_the_ziggurat_has_the_area_of_the_rest():
 )
 def test_binomial_draws(n, p):
     assert_follows(draws(1, DRAWS, float(n), p), stats.binom(int(n), p))
+
+
+def in_lanes(people, hazards, crowded=True):
+    keys = np.random.default_rng(1).integers(2**64, size=len(people), dtype=np.uint64)
+    lanes = np.zeros((6, len(people)))
+    lanes[0], lanes[1] = people, people * hazards
+    streams.leavers(keys.copy(), lanes, crowded)
+    return keys, lanes[2]
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [
+        *[(1, 0.3), (2, 0.498), (5, 0.9), (92, 0.497), (763, 0.05), (763, 0.08), (763, 0.082)],
+        *[(1e8, 1e-9), (1e8, 6.3e-7), (1e8, 6.5e-7), (1e8, 0.4), (1e8, 1 - 1e-8), (1e5, 0.01)],
+    ],
+)
+def test_binomial_draws_side_by_side(n, p):
+    _, counts = in_lanes(np.full(DRAWS, float(n)), -np.log1p(-p))
+    assert_follows(counts, stats.binom(int(n), p))
+
+
+def test_lanes_of_every_kind_draw_what_each_would_alone():
+    rng = np.random.default_rng(2)
+    people = np.floor(10 ** rng.uniform(-1, 8, 3000))
+    hazards = 10 ** rng.uniform(-12, 3, 3000) * (rng.random(3000) > 0.1)
+    keys, counts = in_lanes(people, hazards, crowded=False)
+    alone = map(streams.binomial, keys, people, -np.expm1(-hazards))
+    assert counts.tolist() == [count for count, _ in alone]
+
+
+@pytest.mark.parametrize(("n", "p"), [(45, 0.5), (400, 0.06), (5e3, 0.3), (1e8, 3e-7), (1e8, 0.01)])
+def test_the_shortcuts_of_rejection_decide_as_the_probabilities_do(n, p):
+    law, mode = stats.binom(int(n), p), np.floor((n + 1) * p)
+    for k in np.unique(np.round(n * p + law.std() * np.linspace(-6, 6, 200)).clip(0, n)):
+        ratio = law.pmf(k) / law.pmf(mode)
+        assert streams._is_under(ratio * (1 - 1e-6), k, float(n), p)
+        assert not streams._is_under(ratio * (1 + 1e-6), k, float(n), p)
+
+
+def test_normal_draws_hold_in_every_layer_and_in_the_tails():
+    cuts = np.concatenate([[-4.5, -4], np.linspace(-3.7, 3.7, 1500), [4, 4.5]])
+    assert_follows(draws(4, 20_000_000), stats.norm(), cuts)
+
+
+@pytest.mark.parametrize(
+    ("a", "b"), [(0.01, 5), (0.5, 0.5), (1, 1), (3, 0.7), (20, 2e3), (10, 1e12), (1e7, 3e7)]
+)
+def test_beta_draws(a, b):
+    assert_follows(draws(5, DRAWS, float(a), float(b)), stats.beta(a, b))
+
+
+def test_beta_draws_whose_gammas_underflow_are_0_or_1_in_proportion():
+    assert draws(5, DRAWS, 1e-9, 3e-9).mean() == pytest.approx(0.25, abs=0.003)
 
 
 @pytest.mark.parametrize("mean", [0.01, 3, 19.9, 20, 47.3, 1e4, 1e9])
