@@ -1,11 +1,14 @@
 """Settings shared by the tests, the docstring examples and nbval."""
 
+import re
+
 import matplotlib
 import pytest
 import sympy
 from hypothesis import HealthCheck, settings
 
 import epilib
+from epilib.datasets import us_cities
 from epilib.workbook.cli import make_outputs_repeatable
 
 make_outputs_repeatable()
@@ -19,6 +22,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Skip what needs the US measles table unless it is here, since the tests download nothing."""
+    if us_cities.place().exists():
+        return
+    reason = "needs dalziel.rda: call epi.datasets.us_measles() once, or set EPILIB_DATA"
+    for item in items:
+        if re.search(r"20-boston|us_measles|real_boston", item.nodeid):
+            item.add_marker(pytest.mark.skip(reason=reason))
 
 
 @pytest.fixture(autouse=True)

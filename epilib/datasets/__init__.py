@@ -12,12 +12,13 @@ from pathlib import Path as _Path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from epilib.datasets.reader import read_cases as _read_cases
+from epilib.datasets.us_cities import us_measles
 from epilib.foundations.checks import shown as _shown
 
 if _TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["boarding_school_influenza", "uk_measles"]
+__all__ = ["boarding_school_influenza", "uk_measles", "us_measles"]
 
 _TABLES = _Path(__file__).parent / "tables"
 

@@ -86,6 +86,20 @@ def make_outputs_repeatable() -> None:
     import matplotlib.font_manager  # noqa: F401 - its first import announces a slow font search
 
 
+def _with_their_data(notebooks: list[Path]) -> list[Path]:
+    """Leave out, and say why, the notebooks that need the US table if it cannot be had."""
+    needy = [path for path in notebooks if b"datasets.us_measles(" in path.read_bytes()]
+    if needy:
+        from epilib.datasets.us_cities import checked_file
+
+        try:
+            checked_file()
+        except OSError as error:
+            print(f"Skipping {', '.join(path.name for path in needy)}: {error}", flush=True)
+            return [path for path in notebooks if path not in needy]
+    return notebooks
+
+
 def _check(notebooks: list[Path], passed: list[str]) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         # An empty configuration, so that no pytest settings nearby can loosen the check.
@@ -135,7 +149,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.command == "lab":
             return _lab(arguments.folder.expanduser().resolve(), passed)
-        notebooks = notebooks_in(arguments.paths)
+        if not (notebooks := _with_their_data(notebooks_in(arguments.paths))):
+            return 1
         make_outputs_repeatable()
         if arguments.command == "check":
             return _check(notebooks, passed)
