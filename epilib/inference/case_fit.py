@@ -52,7 +52,7 @@ class CaseFit(Fit):
         series: Series,
         fitted: dict[str, np.ndarray],
         simulators: Mapping[str, Callable[..., np.ndarray]],
-        beta: Callable[[], Transmission],
+        beta: Any,  # returns a Transmission
         *,
         free: int | None = None,
         details: dict[str, pd.DataFrame] | None = None,
@@ -62,11 +62,6 @@ class CaseFit(Fit):
         self._free, self.details = free or len(peak.names), details or {}
         if peak.unidentified:
             warnings.warn(f"{self.message}. Fix some of them at known values", stacklevel=3)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. It compares fits by one method, to the same data."""
-        return 2 * self._free - 2 * self.log_likelihood
 
     def fitted_values(self) -> pd.DataFrame:
         """Return the "cases" and their "fitted" values, by time, with the estimated states.
@@ -131,7 +126,8 @@ class CaseFit(Fit):
         runs : int
         process : str, optional
             For TSIR: "negative_binomial" (the default), "poisson" or "deterministic". Otherwise
-            "deterministic" (the default after trajectory matching), "steps" or "exact".
+            "deterministic" (the default after trajectory matching), "steps" or "exact"; a renewal
+            model has only "steps".
         restart : bool
             For TSIR in a small town: a run that has faded out starts again from the reconstructed
             state, at the next time when the data show cases.

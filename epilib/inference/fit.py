@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Fit:
     """
 
     def __init__(self, surface: Any) -> None:
-        self._surface = surface
+        self._surface, self._free = surface, len(surface.names)
         self._intervals: dict[tuple[int, float], tuple[float, float]] = {}
         self.log_likelihood, self.converged = float(surface.maximum), surface.converged
         at_limits = [
@@ -73,8 +74,8 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Of models fitted to the same data, the lowest is preferred."""
-        return 2 * len(self._surface.names) - 2 * self.log_likelihood
+        """Akaike's criterion. Of fits by one method to the same data, the lowest is best."""
+        return 2 * self._free - 2 * self.log_likelihood
 
     def _threshold(self, level: float) -> float:
         level = float(checks.real("level", level, 0, 1, exclusive=True))
@@ -86,8 +87,11 @@ class Fit:
             self._intervals[key] = self._surface.interval(*key)
         return self._intervals[key]
 
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Return profile-likelihood intervals: "lower" and "upper", by parameter name.
+    def intervals(self, level: float = 0.95, *, parameters: Any = None) -> pd.DataFrame:
+        """Return intervals: "lower" and "upper", by parameter name.
+
+        They are profile-likelihood ones, unless the fitting function says otherwise. To save time,
+        `parameters` may name one or several.
 
         Examples
         --------
@@ -95,8 +99,12 @@ class Fit:
                       lower  upper
         contact_rate   0.67   1.88
         """
-        ends = [self._interval(index, level) for index in range(len(self._surface.names))]
-        return pd.DataFrame(ends, self._surface.names, ["lower", "upper"])
+        names = self._surface.names if parameters is None else parameters
+        names = (
+            list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        )
+        ends = [self._interval(index, level) for index in [*map(self._index, names)]]
+        return pd.DataFrame(ends, names, ["lower", "upper"])
 
     def _index(self, parameter: Any) -> int:
         if parameter not in (names := self._surface.names):

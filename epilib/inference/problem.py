@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy import special
 
 from epilib.dynamics import jumps, odes
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.dynamics.course import Course, course, in_whole_people, initial_state
 from epilib.dynamics.definition import by_name
+from epilib.dynamics.steps import NO_RENEWAL
 from epilib.foundations import checks, streams
 from epilib.inference import ascent, case_fit
 from epilib.inference.likelihood import POSITIVE, PROBABILITY, Scale, unbounded
@@ -40,8 +42,17 @@ def _seasonal(model: CompartmentModel, season: Season, period: float) -> Compart
     )
 
 
+def lifted(states: np.ndarray) -> np.ndarray:
+    """Return starting sizes in which a fitted fraction of a case counts as one."""
+    return np.where(states > 1e-9, np.maximum(states, 1), 0)
+
+
 class Problem:
     """What the methods that take a model share. A place is the free parameters' working values."""
+
+    processes: tuple[str, ...] = ("deterministic", "steps", "exact")
+    arguments = ("start", "fixed")  # what the caller's user calls the two tables of values
+    spread = NO_RENEWAL
 
     def __init__(
         self,
@@ -59,6 +70,7 @@ class Problem:
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, not {checks.shown(value)}")
         self.series, self.reports, self.season = series, reports, season[0]
+        self.step = series.step / STEPS_BETWEEN_REPORTS
         if self.season.kind != "constant":
             model = _seasonal(model, self.season, series.period(season[1]))
         self.model, self.system = model, model._system
@@ -82,7 +94,8 @@ class Problem:
         self.fixed = self._from_table(start) | self.fixed
         known = [*system.parameters, *reports.parameters]
         if missing := [name for name in known if name not in start | self.fixed]:
-            raise ValueError(f"give a value for {', '.join(missing)}, in start or in fixed")
+            places = " or in ".join(dict.fromkeys(self.arguments))
+            raise ValueError(f"give a value for {', '.join(missing)}, in {places}")
         self.scales = {name: self._scale(name, value) for name, value in start.items()}
         self.names, self._scales = list(self.scales), list(self.scales.values())
         self.origin = ascent.working(self._scales, [self._inside(*pair) for pair in start.items()])
@@ -105,15 +118,15 @@ class Problem:
             by_name(
                 argument, {} if values is None else values, "parameter", known + ["beta"] * spread
             )
-            for argument, values in [("start", start), ("fixed", fixed)]
+            for argument, values in zip(self.arguments, [start, fixed], strict=True)
         )
         if both := [name for name in start if name in fixed]:
-            raise ValueError(f"{both[0]} is in both start and fixed; choose one")
+            raise ValueError(f"{both[0]} is in both {' and '.join(self.arguments)}; choose one")
         if spread and "beta" in fixed and "beta" not in known:
             raise ValueError(
                 "a spline has no one beta to fix; its parameters are beta_1, beta_2, ..."
             )
-        if spread and "beta" in start | fixed:
+        if spread and "beta" in start | fixed and self.arguments[0] != self.arguments[1]:
             guesses = self.season.guesses((start | fixed)["beta"])
             start = {x: guess for x, guess in guesses.items() if x not in fixed} | start
         return {name: value for name, value in start.items() if name in known}, fixed
@@ -205,14 +218,10 @@ class Problem:
         if process == "deterministic":
             return np.tile(self.solve(values)[:, 0, self.counted].sum(axis=1), (runs, 1))
         numbers = self.course(values)
-        lifted = np.where(
-            numbers.state > 1e-9, np.maximum(numbers.state, 1), 0
-        )  # a fitted 0.3 of a case
-        numbers = numbers._replace(state=in_whole_people(self.system, lifted))
-        step = self.series.step / STEPS_BETWEEN_REPORTS if process == "steps" else None
-        counts = jumps.simulate(self.system, numbers, runs, step, key)[:, :, self.counted].sum(
-            axis=2
-        )
+        numbers = numbers._replace(state=in_whole_people(self.system, lifted(numbers.state)))
+        step = self.step if process == "steps" else None
+        tallies = jumps.simulate(self.system, numbers, runs, step, key, self.spread)
+        counts = tallies[:, :, self.counted].sum(axis=2)
         return (
             counts
             if self.reports.of == "prevalence"
@@ -230,24 +239,33 @@ class Problem:
             counts = self.true_counts(values, process, runs, streams.key(rng))
             return self.reports.sample(counts, values, rng=rng)
 
-        return {
-            name: partial(simulate, name) for name in [first, "deterministic", "steps", "exact"]
-        }
+        return {name: partial(simulate, name) for name in [first, *self.processes]}
+
+    def season_at(self, values: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return phases of the cycle, β there, and its derivatives by the season's parameters."""
+        phases = np.linspace(0, 1, 53)
+        if not all(np.isscalar(values.get(name)) for name in self.season.names):
+            raise ValueError("transmission() needs a model with one parameter named beta")
+        return phases, *self.season.at(phases, [float(values[x]) for x in self.season.names])
 
     def transmission(self, peak: ascent.Peak) -> case_fit.Transmission:
         """Return β over its cycle."""
-        values, phases = self.values(peak.top.place), np.linspace(0, 1, 53)
-        if not all(np.isscalar(values.get(name)) for name in self.season.names):
-            raise ValueError("transmission() needs a model with one parameter named beta")
-        beta, slopes = self.season.at(phases, [float(values[name]) for name in self.season.names])
+        phases, beta, slopes = self.season_at(self.values(peak.top.place))
         wanted = np.equal.outer(self.season.names, self.names) * self.stretches(peak.top.place)
         return case_fit.transmission(phases, beta, slopes @ wanted, peak)
 
-    def require_free(self) -> None:
+    def scattered(self, count: int, width: float = 0.4) -> list[np.ndarray]:
+        """Return the origin and places around it, from an even sequence that needs no seed."""
+        roots = np.sqrt(np.cumsum(np.arange(2.0, len(self.origin) + 2)) * np.pi)
+        shifts = (width * special.ndtri(k * roots % 1) for k in range(1, count))
+        return [self.origin, *(self.origin + shift for shift in shifts)]
+
+    def require_free(self, *, smooth: bool = True) -> None:
         """Refuse a fit with nothing to estimate, or with more parameters than counts."""
         if not 0 < len(self.names) <= self.series.seen.sum():
             raise ValueError(
-                f"start must name from 1 to {self.series.seen.sum()} parameters to estimate, not "
-                f"{len(self.names)}"
+                f"{self.arguments[0]} must name from 1 to {self.series.seen.sum()} parameters to "
+                f"estimate, not {len(self.names)}"
             )
-        self.system.require_fixed_jumps(self.names)
+        if smooth:
+            self.system.require_fixed_jumps(self.names)

@@ -24,7 +24,13 @@ class Series:
     """
 
     def __init__(
-        self, cases: Any, unit: str | None = None, fewest: int = 2, *, trimmed: bool = False
+        self,
+        cases: Any,
+        unit: str | None = None,
+        fewest: int = 2,
+        *,
+        trimmed: bool = False,
+        zeros: bool = False,
     ) -> None:
         table = read_cases(cases)
         if trimmed:  # without the gaps at either end
@@ -34,7 +40,9 @@ class Series:
         self.seen = ~np.isnan(self.cases)
         if (count := self.seen.sum()) < fewest:
             raise ValueError(f"this fit needs at least {fewest} counts, and cases has {count}")
-        if not np.nanmax(self.cases):
+        if len(table) < 2:
+            raise ValueError("cases needs at least two rows, to show the interval between reports")
+        if not (zeros or np.nanmax(self.cases)):
             raise ValueError("every count in cases is 0, which leaves nothing to fit")
         times = table["time"].to_numpy()
         self._dated, self._origin, self._unit = times.dtype.kind == "M", 0.0, 1.0

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.foundations import checks
@@ -35,12 +34,6 @@ def _point(problem: Problem, squares: bool, place: np.ndarray) -> ascent.Point |
             point = problem.score(place, counts, slopes)
         sound = np.isfinite(point.height + point.gradient.sum() + point.information.sum())
     return point if sound else None
-
-
-def _scattered(origin: np.ndarray, count: int) -> list[np.ndarray]:
-    """Return the origin and places around it, from an even sequence that needs no seed."""
-    roots = np.sqrt(np.cumsum(np.arange(2.0, len(origin) + 2)) * np.pi)
-    return [origin, *(origin + 0.4 * special.ndtri(k * roots % 1) for k in range(1, count))]
 
 
 def _without_dispersion(reports: Any, *tables: Any) -> tuple:
@@ -128,7 +121,7 @@ def fit_trajectory(
     if not squares:
         reports._require_whole(series.cases[series.seen])
     problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
-    origins = _scattered(problem.origin, checks.whole("starts", starts, 1, 1_000))
+    origins = problem.scattered(checks.whole("starts", starts, 1, 1_000))
     if reports._is_capped:  # Poisson noise allows any count, so it leads towards possible values
         gentle = copy.copy(problem)
         gentle.reports = replace(reports, noise="poisson")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,5 +107,17 @@ def plot_profile(
     if np.isfinite(estimate):
         ax.axvline(estimate, color="0.3", linestyle=":", label=f"estimate {estimate:.4g}")
     ax.set(xlabel=name.replace("_", " "), ylabel="log-likelihood")
+    ax.legend()
+    return ax
+
+
+def plot_posterior(draws: pd.Series, prior: Callable, ax: Axes | None) -> Axes:
+    """Draw a histogram of a parameter's draws, over its prior density."""
+    ax = _axes(ax)
+    heights, edges = np.histogram(draws, 30, density=True)
+    (line,) = ax.plot(edges.repeat(2), np.pad(heights.repeat(2), 1), label="posterior")
+    ax.fill_between(*line.get_data(), color=line.get_color(), alpha=0.15, linewidth=0)
+    ax.plot(edges, prior(edges), label="prior")
+    ax.set(xlabel=str(draws.name).replace("_", " "), ylabel="density")
     ax.legend()
     return ax

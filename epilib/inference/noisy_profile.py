@@ -1,0 +1,87 @@
+"""Intervals from a profile whose points have Monte Carlo error (Ionides et al. 2017)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_POINTS = 16
+_NEIGHBOURS = 12
+_CLIFF = 12.0  # points this far below the cut-off say nothing of the shape near the top
+_REACH = 9.0  # from the estimate, on the working scale
+
+
+def _parabola(x: np.ndarray, y: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit the nearest points with tricube weights: coefficients, their covariance, the scatter."""
+    gaps = x - centre
+    radius = np.sort(abs(gaps))[min(_NEIGHBOURS, len(x)) - 1] * (1 if len(x) > 8 else 1.5)
+    weights = np.maximum(1 - (abs(gaps) / radius) ** 3, 0) ** 3
+    design = np.vander(gaps, 3, increasing=True)
+    inverse = np.linalg.pinv(design.T @ (weights[:, None] * design))
+    coefficients = inverse @ design.T @ (weights * y)
+    variance = weights @ (y - design @ coefficients) ** 2 / max((weights > 0).sum() - 3, 1)
+    return coefficients, variance * inverse, float(np.sqrt(variance / weights[weights > 0].mean()))
+
+
+def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a grid, the smoothed profile on it, and the cut-off.
+
+    With no Monte Carlo error, that lies `drop` below the top. The error in the place of the top
+    adds its variance to the statistical one, and so lowers the cut-off.
+    """
+    grid = np.linspace(x.min(), x.max(), 201)
+    curve = np.array([_parabola(x, y, centre)[0][0] for centre in grid])
+    (_, slope, bend), covariance, scatter = _parabola(x, y, grid[curve.argmax()])
+    extra = 3 * scatter  # on a plateau the top has no place, but the curve's error is below this
+    if bend < 0:
+        pull = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
+        extra = min(extra, -2 * bend * (pull @ covariance @ pull) * drop)
+    return grid, curve, curve.max() - drop - extra
+
+
+class NoisyProfile:
+    """Points along one working parameter, which are added until they enclose an interval."""
+
+    def __init__(self, heights: Callable[[np.ndarray], list], centre: float, error: float) -> None:
+        self._heights, self._centre = heights, centre
+        self.x, self.y = np.empty(0), np.empty(0)
+        self._add(centre + 2.8 * error * np.linspace(-1, 1, _POINTS))
+
+    def _add(self, places: np.ndarray) -> None:
+        x, y = np.append(self.x, places), np.append(self.y, self._heights(places))
+        self.x, self.y = x[x.argsort()], y[x.argsort()]
+
+    def usable(self, drop: float) -> np.ndarray:
+        """Return which points are near enough to the top to be smoothed."""
+        return self.y > self.y.max() - drop - _CLIFF
+
+    def smoothed(self, drop: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return what `adjusted` does, for the usable points."""
+        if (kept := self.usable(drop)).sum() < 4:
+            raise ValueError("the profile is too noisy for an interval; fit with more particles")
+        return adjusted(self.x[kept], self.y[kept], drop)
+
+    def interval(self, drop: float) -> tuple[float, float]:
+        """Return the ends; an infinite one where the profile never falls far enough."""
+        for _ in range(3):
+            if len(kept := np.flatnonzero(self.usable(drop))) >= 10 or not kept.size:
+                break
+            low, high = self.x[np.clip([kept[0] - 1, kept[-1] + 1], 0, len(self.x) - 1)]
+            self._add(np.linspace(low, high, _POINTS - 2)[1:-1] + 1e-3 * (high - low))
+        while True:
+            grid, curve, cut = self.smoothed(drop)
+            above, ends, wanted = np.flatnonzero(curve >= cut), [], []
+            for sign, last, edge in [(-1, above[0], self.x[0]), (1, above[-1], self.x[-1])]:
+                if 0 <= last + sign < len(grid):
+                    pair = [last + sign, last]
+                    ends.append(float(np.interp(cut, curve[pair], grid[pair])))
+                elif (beyond := self.x[sign * (self.x - grid[last]) > 1e-12]).size:
+                    ends.append(foot := float(beyond[(sign - 1) // 2]))  # of a cliff
+                    if abs(foot - grid[last]) > 0.1 * abs(foot - self._centre):
+                        wanted.append(np.linspace(grid[last], foot, 8)[1:-1])
+                else:
+                    ends.append(sign * np.inf)
+                    if abs(edge - self._centre) < _REACH:
+                        wanted.append(edge + (edge - self._centre) * np.linspace(0.2, 0.8, 4))
+            if not wanted or len(self.x) > 8 * _POINTS:
+                return ends[0], ends[1]
+            self._add(np.concatenate(wanted))

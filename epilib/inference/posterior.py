@@ -1,0 +1,136 @@
+"""The result of a Bayesian fit."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epilib.foundations import checks
+from epilib.inference.case_fit import CaseFit
+from epilib.inference.filtering import Filtered
+from epilib.inference.stepped import Stepped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
+
+
+def _diagnostics(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """Return ArviZ's rank-normalised R-hat and effective sizes, of chains × draws × parameters."""
+    from arviz_stats.base import array_stats
+
+    chains, half = np.moveaxis(draws, 2, 0), draws.shape[1] // 2
+    # R-hat needs two chains, which the halves of a lone one can be.
+    several = chains if len(draws) > 1 else chains[..., : 2 * half].reshape(len(names), 2, half)
+    with np.errstate(all="ignore"):
+        columns = {
+            "r_hat": array_stats.rhat(several),
+            "effective_size": array_stats.ess(chains),
+            "tail_effective_size": array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
+        }
+    table = pd.DataFrame(columns, names)
+    table[np.ptp(chains, axis=2).max(axis=1) == 0] = np.nan  # no chain ever moved
+    return table.fillna({"r_hat": np.inf}).fillna(0.0)
+
+
+def _tails(level: Any) -> list[float]:
+    level = float(checks.real("level", level, 0, 1, exclusive=True))
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+class Posterior(CaseFit):
+    """A `CaseFit` made of draws. Its estimates are medians, and its intervals are central ones.
+
+    Attributes
+    ----------
+    draws : pandas.DataFrame
+        By chain and draw. ArviZ reads ``draws.to_xarray()``.
+    diagnostics : pandas.DataFrame
+        Each parameter's "r_hat", "effective_size" and "tail_effective_size".
+    """
+
+    def __init__(
+        self, problem: Stepped, draws: np.ndarray, final: Filtered, chains: pd.DataFrame
+    ) -> None:
+        index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
+        self.draws = pd.DataFrame(draws.reshape(len(index), -1), index, problem.names)
+        self.diagnostics, self._problem = _diagnostics(draws, problem.names), problem
+        surface: Any = SimpleNamespace(
+            names=problem.names,
+            scales=problem._scales,
+            estimates=self.draws.median().tolist(),
+            maximum=final.log_likelihood,
+            converged=True,
+            unidentified=[],
+        )
+        simulators = dict.fromkeys(["steps", *problem.processes])
+        super().__init__(
+            surface,
+            problem.series,
+            final._fitted(problem.series.index()),
+            {name: lambda *given, name=name: self._predict(name, *given) for name in simulators},
+            None,
+            details={"chains": chains},
+        )
+        worst, fewest = self.diagnostics["r_hat"].max(), self.diagnostics["effective_size"].min()
+        if worst > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE:
+            noisy = chains["acceptance"].mean() < 0.08
+            self.converged, self.message = (
+                False,
+                (
+                    f"the chains have not mixed (R-hat {worst:.2f}, effective size {fewest:.0f}); "
+                    + (
+                        "few moves were accepted, so use more particles"
+                        if noisy
+                        else "run them longer"
+                    )
+                ),
+            )
+
+    def _predict(self, process: str, runs: int, restart: bool, rng: Any) -> np.ndarray:
+        """Simulate each run from a draw of its own."""
+        rows, fixed = self.draws.iloc[rng.integers(len(self.draws), size=runs)], self._problem.fixed
+        simulators = (
+            self._problem.simulators(fixed | row, process) for row in rows.to_dict("records")
+        )
+        return np.concatenate([ways[process](1, restart, rng) for ways in simulators])
+
+    def _interval(self, index: int, level: float) -> tuple[float, float]:
+        low, high = self.draws.iloc[:, index].quantile(_tails(level))
+        return low, high
+
+    def transmission(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the median "beta" with "lower" and "upper" quantiles, by phase of the cycle."""
+        rows = self.draws.iloc[:: max(len(self.draws) // 2_000, 1)].to_dict("records")
+        curves = [self._problem.season_at(self._problem.fixed | row) for row in rows]
+        table = np.quantile([beta for _, beta, _ in curves], [0.5, *_tails(level)], axis=0)
+        return pd.DataFrame(
+            table.T, pd.Index(curves[0][0], name="phase"), ["beta", "lower", "upper"]
+        )
+
+    def profile(self, parameter: str, values: Any) -> pd.Series:
+        """Refuse: a posterior has no profile."""
+        raise ValueError("a posterior has no profile; see its draws, or plot(parameter=...)")
+
+    def plot(self, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
+        """Draw the data against their filtered means, or else a parameter's posterior and prior."""
+        from epilib.workbook.plots import plot_posterior
+
+        if parameter is None:
+            return super().plot(ax)
+        prior = self._problem.priors[self._index(parameter)]  # type: ignore[attr-defined]
+        return plot_posterior(self.draws[parameter], prior.density, ax)
+
+    def _table(self) -> pd.DataFrame:
+        table = pd.concat([self.estimates, self.intervals().add_suffix(" 95%")], axis=1)
+        return table.map("{:.4g}".format).assign(
+            r_hat=self.diagnostics["r_hat"].map("{:.2f}".format),
+            effective_size=self.diagnostics["effective_size"].map("{:.0f}".format),
+        )
+
+    def _caption(self) -> str:
+        return f"Medians of {len(self.draws):,} draws; {self.message}."
