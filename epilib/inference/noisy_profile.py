@@ -35,7 +35,7 @@ def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.
     if bend < 0:
         pull = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
         extra = min(extra, -2 * bend * (pull @ covariance @ pull) * drop)
-    return grid, curve, curve.max() - drop - extra
+    return grid, curve, min(curve.max(), y.max()) - drop - extra
 
 
 class NoisyProfile:
@@ -44,7 +44,7 @@ class NoisyProfile:
     def __init__(self, heights: Callable[[np.ndarray], list], centre: float, error: float) -> None:
         self._heights, self._centre = heights, centre
         self.x, self.y = np.empty(0), np.empty(0)
-        self._add(centre + 2.8 * error * np.linspace(-1, 1, _POINTS))
+        self._add(centre + 2.8 * min(error, 1) * np.linspace(-1, 1, _POINTS))
 
     def _add(self, places: np.ndarray) -> None:
         x, y = np.append(self.x, places), np.append(self.y, self._heights(places))

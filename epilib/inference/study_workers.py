@@ -14,6 +14,7 @@ import loky
 
 Results = Generator[tuple[int, Any], None, None]
 
+_IDLE = 600  # seconds after which the workers of a killed study leave
 _ONE_THREAD = ["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 
 
@@ -35,7 +36,8 @@ def in_processes(tasks: Sequence[Callable], workers: int) -> Results:
         settings["MPLBACKEND"] = "Agg"
     waiting, suspects = deque(range(len(tasks))), deque[int]()
     while waiting or suspects:
-        pool = loky.ProcessPoolExecutor(min(workers, len(waiting) + len(suspects)), env=settings)
+        size = min(workers, len(waiting) + len(suspects))
+        pool = loky.ProcessPoolExecutor(size, timeout=_IDLE, env=settings)
         running: dict[Any, int] = {}
         try:
             while waiting or suspects or running:

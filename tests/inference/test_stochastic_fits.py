@@ -98,7 +98,8 @@ def test_monte_carlo_error_widens_the_interval_as_in_pomp():
     y = -(x**2) / 2 + 0.6 * np.sin(40 * x**2 + 7 * x)
     _, curve, cut = noisy_profile.adjusted(x, y, 1.92073)
     assert curve.max() - cut == pytest.approx(1.956, abs=0.02)  # pomp 6.4's mcap()
-    found = noisy_profile.NoisyProfile(lambda _: y, 0, 3 / 2.8).interval(1.92073)
+    profile = noisy_profile.NoisyProfile(lambda _: y, 0, 0.5)
+    found = np.multiply(profile.interval(1.92073), x.max() / profile.x.max())
     assert found == pytest.approx((-1.997, 1.955), abs=0.05)
 
 
