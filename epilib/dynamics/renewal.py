@@ -75,6 +75,9 @@ class Renewal:
     births : bool
         Add births at the rate b, which a fit takes from the table. S then starts at S0, and every
         step before the start had I0 cases.
+    imports : bool
+        Add the parameter iota to Σ wⱼ Iⱼ: visitors, who transmit as that many cases a step would.
+        Without them, an infection that has died out never returns.
 
     Examples
     --------
@@ -90,26 +93,28 @@ class Renewal:
     kernel: Any
     step: float = 1
     births: bool = False
+    imports: bool = False
 
     def __post_init__(self) -> None:
         step = float(checks.real("step", self.step, 0, exclusive=True))
-        births = checks.flag("births", self.births)
-        vars(self).update(kernel=_weights(self.kernel, step), step=step, births=births)
+        flags = {name: checks.flag(name, getattr(self, name)) for name in ("births", "imports")}
+        vars(self).update(kernel=_weights(self.kernel, step), step=step, **flags)
         self._flows  # noqa: B018 - so that a clash of names is refused now
 
     @cached_property
     def _flows(self) -> CompartmentModel:
         """The model as `steps.advance` takes it: the rate of infection is S φ, for one step."""
-        beta, delta, b, N, S0, I0 = sp.symbols("beta delta b N S0 I0", positive=True)
+        beta, delta, iota, b, N, S0, I0 = sp.symbols("beta delta iota b N S0 I0", positive=True)
         S = sp.Symbol("S", nonnegative=True)
         names = ["I", *(f"I, {lag} steps ago" for lag in range(1, len(self.kernel)))]
         past = [sp.Symbol(name, nonnegative=True) for name in names]
-        force = beta * sum(w * x for w, x in zip(self.kernel, past, strict=True)) / N
-        flows: dict[str, Any] = {"infection": (S, past[0], S * force / sum(self.kernel))}
+        weighted = sum(w * x for w, x in zip(self.kernel, past, strict=True)) / sum(self.kernel)
+        force = beta * (weighted + iota * int(self.imports)) / N
+        flows: dict[str, Any] = {"infection": (S, past[0], S * force)}
         initial = {S: N - I0} | dict.fromkeys(past, I0 * int(self.births)) | {past[0]: I0}
         if self.births:
             flows["birth"], initial[S] = (None, S, b), S0
-        own = sorted(sp.Tuple(*self.kernel).free_symbols, key=str)
+        own = sorted(sp.Tuple(*self.kernel).free_symbols, key=str) + [iota] * self.imports
         parameters = [beta, delta, *own, *([b, N, S0] if self.births else [N]), I0]
         return CompartmentModel(flows=flows, initial=initial, parameters=parameters)
 
@@ -150,15 +155,18 @@ class Renewal:
         return table.drop(columns=system.compartments[2:])
 
     def __repr__(self) -> str:
-        return f"Renewal(kernel={list(self.kernel)}, step={self.step!r}, births={self.births})"
+        kernel = ", ".join(f"{float(w):.6g}" if w.is_Float else str(w) for w in self.kernel)
+        flags = ", births=True" * self.births + ", imports=True" * self.imports
+        return f"Renewal(kernel=[{kernel}], step={self.step!r}{flags})"
 
     def _repr_latex_(self) -> str:
         shown = [markup.latex(w) if isinstance(w, sp.Expr) else f"{w:.3g}" for w in self.weights]
         weights = ", ".join(shown if len(shown) < 9 else [*shown[:7], r"\dots", shown[-1]])
+        past = rf"\sum_{{j=1}}^{{{len(shown)}}} w_j\, I_{{t-(j-1)\Delta t}}"
+        past = rf"\Big(\iota + {past}\Big)" if self.imports else past
         rows = [
-            rf"\phi_t &= \frac{{\beta}}{{N}} \sum_{{j=1}}^{{{len(shown)}}} w_j\,"
-            rf" I_{{t-(j-1)\Delta t}}, \quad w = \left({weights}\right),"
-            rf" \quad \Delta t = {self.step:g}",
+            rf"w &= \left({weights}\right), \quad \Delta t = {self.step:g}",
+            rf"\phi_t &= \frac{{\beta}}{{N}} {past}",
             r"I_{t+\Delta t} &\sim \text{BetaBinomial}\left(S_t,\ \frac{\delta}{1-p_t},\ "
             r"\frac{\delta}{p_t}\right), \quad p_t = 1 - e^{-\phi_t}",
             rf"S_{{t+\Delta t}} &= S_t {'+ B_t' * self.births} - I_{{t+\Delta t}}",

@@ -24,7 +24,7 @@ from epilib.inference.likelihood import Curve
 from epilib.inference.noisy_profile import NoisyProfile
 from epilib.inference.reports import Reports
 from epilib.inference.stepped import Stepped
-from epilib.inference.swarm import Swarm, checked_work, keys, pooled, repeatable
+from epilib.inference.swarm import Swarm, checked_work, first_guesses, keys, pooled, repeatable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,7 +227,7 @@ def fit_iterated_filtering(
     Parameters
     ----------
     cases, start, fixed, season, knots, period, unit, initial_time
-        As for `fit_trajectory`.
+        As for `fit_trajectory`. The start may also be an earlier fit, such as `fit_laplace`'s.
     model, reports, particles, step
         As for `particle_filter`.
     iterations : int
@@ -257,7 +257,9 @@ def fit_iterated_filtering(
     """
     options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
     options["initial_time"] = initial_time
-    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, options)
+    problem = Stepped(
+        cases, model, reports, {"start": first_guesses(start), "fixed": fixed}, options
+    )
     problem.require_free(smooth=False)
     iterations = checks.whole("iterations", iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)

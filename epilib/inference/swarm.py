@@ -14,6 +14,7 @@ from epilib.foundations import checks, streams
 from epilib.foundations.ensemble import MOST_NUMBERS, Crew
 from epilib.foundations.streams import Stream
 from epilib.inference import particle_kernel as kernel
+from epilib.inference.fit import Fit
 from epilib.inference.likelihood import POSITIVE, PROBABILITY
 from epilib.inference.problem import lifted
 from epilib.inference.stepped import Stepped
@@ -158,7 +159,7 @@ class Swarm:
         elif not counts.any():
             why = (
                 f"no particle had any {problem.reports.of} to report. The epidemic had died out or "
-                "not begun: try other parameters, more particles, or a flow of imported cases"
+                "not begun: try other parameters, more particles, or imported cases"
             )
         else:
             need = "exactly" if rho == 1 else "at least"
@@ -183,6 +184,11 @@ class Swarm:
 def repeatable(values: Any, digits: int) -> np.ndarray:
     """Round to significant digits. The last bits of a search would change what a seed draws."""
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
+
+
+def first_guesses(start: Any) -> Any:
+    """Return a fit's estimates, in a form that repeats; anything else as it is."""
+    return start.estimates.map(lambda x: repeatable(x, 4)) if isinstance(start, Fit) else start
 
 
 def keys(key: Stream, count: int) -> list[Stream]:

@@ -60,6 +60,13 @@ def test_fractions_of_a_birth_keep_their_mean():
     assert paths["birth"].mean() == pytest.approx(30, abs=0.8)
 
 
+def test_imports_act_as_so_many_cases():
+    values = VALUES | {"I0": 0, "iota": 10}
+    model = epi.Renewal(kernel=[1, 5], imports=True)
+    cases = model.simulate(values, times=[1], runs=100_000, rng=1)["I"]
+    assert abs(cases.mean() + 60 * np.expm1(-2 * 10 / 60)) < 3 * cases.sem()
+
+
 def test_it_is_a_value_that_shows_its_equations():
     model = epi.Renewal(kernel=[1, 3], step=2)
     assert pickle.loads(pickle.dumps(model)) == model
