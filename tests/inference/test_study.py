@@ -1,10 +1,12 @@
 import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -161,6 +163,23 @@ def test_other_files_are_named_and_left_alone(tmp_path, edit, words):
     with pytest.raises(ValueError, match=words):
         run(path=path)
     assert path.read_text() == text
+
+
+def coin(rng):
+    return rng.random()
+
+
+def guess(data, rng):
+    raise AssertionError("a saved fit was made again")
+
+
+def test_a_file_of_version_1_opens_whole(tmp_path):
+    saved = Path(__file__).parents[1] / "data" / "study_version_1.jsonl"
+    design = {"coin": (coin, {"p": 0.5})}, {"guess": guess}
+    rows = run(*design, replicates=3, rng=None, path=shutil.copy(saved, tmp_path)).rows
+    right = [[0.75, 0.25, np.inf, 0.25], [np.nan, np.nan, np.nan, 0.5], [0.5, np.nan, np.nan, 1]]
+    np.testing.assert_array_equal(rows[["estimate", "lower", "upper", "seconds"]], right)
+    assert rows["failure"].dropna().tolist() == ["ValueError: no"]
 
 
 def test_a_fingerprint_follows_what_a_function_reads():
