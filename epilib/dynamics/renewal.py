@@ -18,28 +18,34 @@ from epilib.foundations import checks, ensemble, streams
 from epilib.foundations.checks import Seed
 
 _MOST_LAGS = 100
+_EXAMPLE = "such as scipy.stats.gamma(4, scale=3)"
 _NEGLECTED = 1e-3  # the tail of a distribution that its weights leave out
 
 
 def _weights(kernel: Any, step: float) -> tuple[sp.Expr, ...]:
     """Return the weights of 1, 2, ... steps, checked but not yet scaled to sum to 1."""
     if hasattr(kernel, "cdf"):
-        edges = step * (np.arange(_MOST_LAGS + 1) + 1.5)
-        below = np.asarray(kernel.cdf(edges), float)
-        if not kernel.cdf(-1e-9 * step) < 1e-9:
+        try:
+            negative = float(kernel.cdf(-1e-9 * step))
+        except TypeError:
+            negative = np.nan
+        if np.isnan(negative):
+            raise TypeError(f"kernel must be one distribution with valid parameters, {_EXAMPLE}")
+        below = np.asarray(kernel.cdf(step * (np.arange(_MOST_LAGS + 1) + 1.5)), float)
+        if negative > 1e-9:
             raise ValueError("kernel must be a distribution of intervals that are never negative")
         kernel = np.diff(below[: 1 + np.searchsorted(below, 1 - _NEGLECTED)], prepend=0)
     if isinstance(kernel, str | Mapping | set) or not isinstance(kernel, Iterable):
         raise TypeError(
             "kernel must be a list of weights, or a SciPy distribution of the generation interval "
-            f"such as scipy.stats.gamma(4, scale=3), not {checks.shown(kernel)}"
+            f"{_EXAMPLE}, not {checks.shown(kernel)}"
         )
     weights = [checks.real("each weight of kernel", w, 0, symbolic=True) for w in kernel]
     if len(weights) > _MOST_LAGS:
         raise ValueError(f"kernel reaches back more than {_MOST_LAGS} steps; lengthen the step")
     if not any(weight != 0 for weight in weights):
         raise ValueError("kernel must have a weight above 0")
-    return tuple(sp.sympify(weight, strict=True) for weight in weights)
+    return tuple(sp.Max(0, sp.sympify(weight, strict=True)) for weight in weights)
 
 
 def whole_steps(lengths: Any, step: float, subject: str) -> np.ndarray:
@@ -69,7 +75,8 @@ class Renewal:
     ----------
     kernel : list of weights, or a SciPy distribution
         The generation interval. Weights belong to 1, 2, ... steps, and may be SymPy formulas, whose
-        symbols can then be estimated. A distribution is rounded to the nearest step, at least 1.
+        symbols can then be estimated; where a formula is negative, it counts as 0. A distribution
+        is rounded to the nearest step, at least 1.
     step : number
         Its length. In a fit, a whole number of steps lie between reports.
     births : bool

@@ -83,8 +83,8 @@ class CaseFit(Fit):
         """
         reach = stats.norm.ppf((1 + float(checks.real("level", level, 0, 1, exclusive=True))) / 2)
         phases, beta, error = self._beta()
-        factor = np.exp(np.minimum(reach * error, 600))
-        table = {"beta": beta, "lower": beta / factor, "upper": beta * factor}
+        factor = np.exp(np.where(reach * error < 600, reach * error, np.inf))
+        table = {"beta": beta, "lower": beta / factor, "upper": np.maximum(beta, 1e-300) * factor}
         return pd.DataFrame(table, pd.Index(phases, name="phase")).sort_index()
 
     def profile(self, parameter: str, values: Any) -> pd.Series:

@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import special
 
 from epilib.dynamics.compartments import CompartmentModel
-from epilib.dynamics.course import in_whole_people
 from epilib.dynamics.renewal import Renewal
 from epilib.foundations import checks, ensemble, streams
 from epilib.foundations.checks import Seed
@@ -203,7 +202,6 @@ def particle_filter(
     options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
     options["initial_time"] = initial_time
     problem = Stepped(cases, model, reports, {"parameters": parameters}, options)
-    in_whole_people(problem.system, problem._course.state)
     replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(problem.plan[4])
     width = len(problem.model._columns) + 2
     paths = checks.whole("paths", paths, 0, ensemble.MOST_NUMBERS // (rows * width * replicates))

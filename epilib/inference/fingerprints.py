@@ -18,8 +18,9 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 def _is_installed(value: Any) -> bool:
-    """Return whether a function or a class belongs to a library, whose releases may differ."""
-    module = getattr(value, "__module__", None) or "builtins"
+    """Return whether a module, function or class is a library's, whose releases may differ."""
+    module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    module = module or "builtins"
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     library = module.split(".")[0] in {"epilib", *sys.builtin_module_names}
     return library or (file.startswith(_INSTALLED) and module != "__main__")
@@ -43,6 +44,15 @@ def _body(function: types.FunctionType) -> Any:
         (code.co_code, code.co_names, [x for x in code.co_consts if not inspect.iscode(x)])
         for code in _codes(function.__code__)
     ]
+
+
+def _reached(values: list, names: set[str], within: tuple) -> Iterator[Any]:
+    """Yield what code with these names can read from the user's own modules among `values`."""
+    for module in filter(inspect.ismodule, values):
+        if module not in within and not _is_installed(module):
+            found = [vars(module)[name] for name in sorted(names & set(vars(module)))]
+            yield from found
+            yield from _reached(found, names, (*within, module))
 
 
 def _parts(value: Any) -> Any:
@@ -71,9 +81,13 @@ def _parts(value: Any) -> Any:
         names = {name for code in _codes(value.__code__) for name in code.co_names}
         used = {name: value.__globals__[name] for name in sorted(names & set(value.__globals__))}
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [_body(value), value.__defaults__, value.__kwdefaults__, cells, used]
+        reached = list(_reached([*used.values(), *cells], names, ()))
+        return [_body(value), value.__defaults__, value.__kwdefaults__, cells, used, *reached]
     if isinstance(value, type):
-        return [value.__qualname__, [x for x in vars(value).values() if inspect.isfunction(x)]]
+        own = {k: x for k, x in vars(value).items() if k[0] != "_" or inspect.isfunction(x)}
+        return [value.__qualname__, own, value.__bases__]
+    if isinstance(value, staticmethod | classmethod | property):
+        return [value.fget if isinstance(value, property) else value.__func__]
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy distribution
         return [value.dist.name, value.args, value.kwds]
     if hasattr(value, "estimates") and _is_installed(type(value)):  # whose repr is costly

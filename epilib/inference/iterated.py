@@ -23,8 +23,8 @@ from epilib.inference.laplace import Smoother
 from epilib.inference.likelihood import Curve
 from epilib.inference.noisy_profile import NoisyProfile
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Stepped
-from epilib.inference.swarm import Swarm, checked_work, first_guesses, keys, pooled, repeatable
+from epilib.inference.stepped import Stepped, repeatable
+from epilib.inference.swarm import Swarm, checked_work, keys, pooled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -257,9 +257,7 @@ def fit_iterated_filtering(
     """
     options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
     options["initial_time"] = initial_time
-    problem = Stepped(
-        cases, model, reports, {"start": first_guesses(start), "fixed": fixed}, options
-    )
+    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, options)
     problem.require_free(smooth=False)
     iterations = checks.whole("iterations", iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)
@@ -297,4 +295,8 @@ def fit_iterated_filtering(
     fit.standard_error = final.standard_error or 0.0
     if doubt := _doubt(ends, fit.standard_error):
         fit.converged, fit.message = False, f"the search may not have converged: {doubt}"
+    elif doubt := problem.fraction_at_start(place):
+        fit.converged, fit.message = False, doubt
+    elif starts == 1:
+        fit.message = "the search levelled off, though one start cannot confirm a maximum"
     return fit

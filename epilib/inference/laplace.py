@@ -1,5 +1,6 @@
 """Laplace's approximation: the stochastic model's likelihood, without simulation."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from epilib.inference.reports import Reports
 from epilib.inference.stepped import Stepped
 
 _NUDGE = 1e-5  # on the working scales
+_FEW = 5  # cases
 _MOST_OPERATIONS = 2e8  # in one sweep of the smoother
 
 
@@ -112,8 +114,9 @@ def fit_laplace(
     """Fit a stochastic model by Laplace's approximation over its hidden states.
 
     The states at the reports are taken to be normal about their most likely path. That is close
-    while the counts are in the tens or more, and poor where the epidemic may die out. Nothing is
-    random, and the intervals are profile-likelihood ones. The fitted values are that path.
+    while the counts are in the tens or more, and poor where the epidemic may die out; there is a
+    warning if over a third are below 5. Nothing is random, and the intervals are profile-likelihood
+    ones. The fitted values are that path.
 
     Parameters
     ----------
@@ -150,4 +153,13 @@ def fit_laplace(
     )
     fitted = {"fitted": float(values["rho"]) * path[problem._lead :, -1]} | problem.by_name(path)
     beta = partial(problem.transmission, summit)
-    return CaseFit(summit, problem.series, fitted, problem.simulators(values, "steps"), beta)
+    fit = CaseFit(summit, problem.series, fitted, problem.simulators(values, "steps"), beta)
+    if doubt := problem.fraction_at_start(summit.top.place):
+        fit.converged, fit.message = False, doubt
+    if (share := np.mean(path[:, -1] < _FEW)) > 1 / 3:
+        warnings.warn(
+            f"{share:.0%} of the true counts are below {_FEW}, where Laplace's approximation is "
+            "biased; use this fit as the start of fit_iterated_filtering or fit_mcmc",
+            stacklevel=2,
+        )
+    return fit

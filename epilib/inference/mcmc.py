@@ -17,7 +17,8 @@ from epilib.inference.filtering import filtered
 from epilib.inference.posterior import Posterior
 from epilib.inference.priors import Bayesian
 from epilib.inference.reports import Reports
-from epilib.inference.swarm import Swarm, checked_work, first_guesses, repeatable
+from epilib.inference.stepped import guesses_of, repeatable
+from epilib.inference.swarm import Swarm, checked_work
 
 _CANDIDATES = 10  # for each chain's start
 _BATCH = 20  # iterations between changes of the proposal
@@ -184,7 +185,7 @@ def fit_mcmc(
     """
     options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
     options["initial_time"] = initial_time
-    known = first_guesses(start)
+    known = guesses_of(start) if isinstance(start, CaseFit) else start
     if start is not None and not hasattr(known, "items"):
         raise TypeError(f"start must be a dict or a fit of case counts, not {checks.shown(start)}")
     given = {} if known is None else {str(name): x for name, x in known.items()}

@@ -7,7 +7,7 @@ import numpy as np
 _POINTS = 16
 _NEIGHBOURS = 12
 _CLIFF = 12.0  # points this far below the cut-off say nothing of the shape near the top
-_REACH = 9.0  # from the estimate, on the working scale
+_FAR, _REACH = 1.5, 9.0  # from the estimate, on the working scale
 
 
 def _parabola(x: np.ndarray, y: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -50,6 +50,9 @@ class NoisyProfile:
         x, y = np.append(self.x, places), np.append(self.y, self._heights(places))
         self.x, self.y = x[x.argsort()], y[x.argsort()]
 
+    def _past(self, edge: float) -> np.ndarray:
+        return edge + (edge - self._centre) * np.linspace(0.2, 0.8, 4)
+
     def usable(self, drop: float) -> np.ndarray:
         """Return which points are near enough to the top to be smoothed."""
         return self.y > self.y.max() - drop - _CLIFF
@@ -73,7 +76,11 @@ class NoisyProfile:
             for sign, last, edge in [(-1, above[0], self.x[0]), (1, above[-1], self.x[-1])]:
                 if 0 <= last + sign < len(grid):
                     pair = [last + sign, last]
-                    ends.append(float(np.interp(cut, curve[pair], grid[pair])))
+                    ends.append(end := float(np.interp(cut, curve[pair], grid[pair])))
+                    # Far out there may be a plateau, on which one poor search makes a false end.
+                    far, beyond = abs(end - self._centre) > _FAR, sign * (self.x - end) > 0
+                    if far and beyond.sum() < 4 and abs(edge - self._centre) < _REACH:
+                        wanted.append(self._past(edge))
                 elif (beyond := self.x[sign * (self.x - grid[last]) > 1e-12]).size:
                     ends.append(foot := float(beyond[(sign - 1) // 2]))  # of a cliff
                     if abs(foot - grid[last]) > 0.1 * abs(foot - self._centre):
@@ -81,7 +88,7 @@ class NoisyProfile:
                 else:
                     ends.append(sign * np.inf)
                     if abs(edge - self._centre) < _REACH:
-                        wanted.append(edge + (edge - self._centre) * np.linspace(0.2, 0.8, 4))
+                        wanted.append(self._past(edge))
             if not wanted or len(self.x) > 8 * _POINTS:
                 return ends[0], ends[1]
             self._add(np.concatenate(wanted))

@@ -87,7 +87,9 @@ class Bayesian(Stepped):
         law = self._laws.get(name, self._laws.get("beta") if name.startswith("beta_") else None)
         if law is None:
             raise ValueError(f"give {name} a prior, or a value in fixed")
-        self.priors.append(Prior(name, law, super()._scale(name, value).limits))
+        # For a symbol of undeclared sign, it is the prior that says whether it may be negative.
+        natural = super()._scale(name, -1 if law.support()[0] < 0 else value)
+        self.priors.append(Prior(name, law, natural.limits))
         return self.priors[-1].scale
 
     def _inside(self, name: str, value: Any) -> float:

@@ -84,7 +84,7 @@ class Problem:
         start, self.fixed = self._sorted(*given)
         self.initial_time = series.times[0] - series.step
         if initial_time is not None:
-            self.initial_time = series.moment("initial_time", initial_time)
+            self.initial_time = self._aligned(series.moment("initial_time", initial_time))
         # A flow that is counted at the very start would have had no time to move anybody.
         if self.initial_time > series.times[0] - flows * 1e-6 * series.step:
             raise ValueError(
@@ -110,6 +110,9 @@ class Problem:
             system, {x: values[x] for x in system.parameters}, times, self.initial_time
         )
 
+    def _aligned(self, initial_time: float) -> float:
+        return initial_time
+
     def _sorted(self, start: Any, fixed: Any) -> tuple[dict, dict]:
         """Return the two dicts by name, with a lone beta spread over the season's parameters."""
         known = [*self.system.parameters, *self.reports.parameters]
@@ -123,9 +126,7 @@ class Problem:
         if both := [name for name in start if name in fixed]:
             raise ValueError(f"{both[0]} is in both {' and '.join(self.arguments)}; choose one")
         if spread and "beta" in fixed and "beta" not in known:
-            raise ValueError(
-                "a spline has no one beta to fix; its parameters are beta_1, beta_2, ..."
-            )
+            raise ValueError("a spline has no one beta; its parameters are beta_1, beta_2, ...")
         if spread and "beta" in start | fixed and self.arguments[0] != self.arguments[1]:
             guesses = self.season.guesses((start | fixed)["beta"])
             start = {x: guess for x, guess in guesses.items() if x not in fixed} | start

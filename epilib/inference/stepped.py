@@ -5,14 +5,27 @@ from typing import Any
 import numpy as np
 
 from epilib.dynamics.compartments import CompartmentModel
+from epilib.dynamics.course import in_whole_people
 from epilib.dynamics.renewal import Renewal, whole_steps
 from epilib.foundations import checks
 from epilib.inference import seasons
+from epilib.inference.fit import Fit
 from epilib.inference.problem import Problem
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
 
 _MOST_STEPS = 10**7
+
+
+def repeatable(values: Any, digits: int) -> np.ndarray:
+    """Round to significant digits. The last bits of a search would change what a seed draws."""
+    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
+
+
+def guesses_of(fit: Fit) -> dict[str, Any]:
+    """Return a fit's estimates, to start another from; one on its boundary is left just inside."""
+    values = getattr(fit._surface, "best", fit.estimates)
+    return {name: repeatable(x, 4) for name, x in zip(fit.estimates.index, values, strict=True)}
 
 
 class Stepped(Problem):
@@ -44,7 +57,10 @@ class Stepped(Problem):
         names, tables = list(given), list(given.values())
         self.arguments = names[0], names[-1]
         series = Series(cases, options["unit"], fewest=1, zeros=len(given) == 1)
-        renewal = model if isinstance(model, Renewal) else None
+        self._renewal = renewal = model if isinstance(model, Renewal) else None
+        if isinstance(tables[0], Fit):
+            held = set(map(str, tables[-1] or ())) if len(tables) > 1 else set()
+            tables[0] = {k: x for k, x in guesses_of(tables[0]).items() if k not in held}
         if renewal and isinstance(reports, Reports) and reports.of != "incidence":
             raise ValueError(f"a renewal model has only incidence to report, not {reports.of}")
         super().__init__(
@@ -69,17 +85,30 @@ class Stepped(Problem):
             raise fault
         self.opening = {x.name for size in self.model.initial.values() for x in size.free_symbols}
         self.starts_vary = not self.opening.isdisjoint(self.names)
+        if not self.starts_vary:
+            in_whole_people(self.system, self._course.state)
         everything = [*self.system.parameters, *reports.parameters]
         self.slots = np.array([everything.index(name) for name in self.names], np.int64)
+
+    def _generation(self, model: Renewal) -> float:
+        """Return a renewal model's step, stretched to divide the interval between reports."""
+        count = whole_steps(self.series.step, model.step, "the interval between reports")
+        return self.series.step / count[0]
+
+    def _aligned(self, initial_time: float) -> float:
+        """Put the start on a renewal model's grid, since a sliver would be a whole generation."""
+        if self._renewal is None or (lead := self.series.times[0] - initial_time) <= 0:
+            return initial_time
+        step = self._generation(self._renewal)
+        count = whole_steps(lead, step, "the time from initial_time to the first report")
+        return self.series.times[0] - count[0] * step
 
     def _take_steps_of(self, model: Renewal, gaps: np.ndarray, step: float | None) -> None:
         if step is not None and self.step != model.step:
             raise ValueError(
                 f"step={step} differs from the renewal model's own, {model.step:g}; leave it out"
             )
-        count = whole_steps(self.series.step, model.step, "the interval between reports")
-        self.step = self.series.step / count[0]
-        whole_steps(gaps[0], self.step, "the time from initial_time to the first report")
+        self.step = (gaps / np.maximum((gaps / self._generation(model)).round(), 1)).max()
         self.spread, self.processes = self.system.parameters.index("delta"), ("steps",)
         self.shown = self.shown[:2]
         checks.real("delta", self._course.values[:, self.spread].min(), 0, exclusive=True)
@@ -117,6 +146,17 @@ class Stepped(Problem):
             rounding = 1e-15 * abs(states).sum(axis=1, keepdims=True)
             sound = ((states >= -rounding) & (states <= 1e15)).all(axis=1, keepdims=True)
         return np.where(sound, np.maximum(states, 0), np.nan)
+
+    def fraction_at_start(self, place: np.ndarray) -> str | None:
+        """Say so if some parameters start a compartment with less than one person."""
+        state = self.starts(self.table(place)[:1])[0]
+        for name, size in zip(self.system.compartments, state, strict=True):
+            if 1e-9 < size < 0.5:
+                return (
+                    f"{name} starts at {size:.2g} of a person, which a simulation takes for one; "
+                    "fix it at 1, or give a later initial_time"
+                )
+        return None
 
     def by_name(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """Return the compartments that users see, from a table of rows × compartments."""

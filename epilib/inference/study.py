@@ -47,6 +47,8 @@ def _estimates(result: Any, truth: Mapping[str, float], level: float) -> dict[st
     table = result.reindex(names, columns=_NUMBERS).astype(float)
     if not np.isfinite(table["estimate"]).all():
         raise ValueError(f"an estimate is not finite: {table['estimate'].to_dict()}")
+    if (table["lower"] > table["upper"]).any():
+        raise ValueError("an interval's lower end is above its upper end")
     # JSON has no infinity, so it is saved as text.
     return {
         name: [None if math.isnan(x) else str(x) if math.isinf(x) else x for x in row]
@@ -288,4 +290,8 @@ def simulation_study(
             if file:
                 file.add(fit)
             progress.advance()
-    return _study(trials, [done[name] for name in names])
+    study = _study(trials, [done[name] for name in names])
+    for method, failures in study.rows.groupby("method", sort=False)["failure"]:
+        if failures.notna().all():
+            warnings.warn(f"every fit by {method!r} failed: {failures.iloc[0]}", stacklevel=2)
+    return study

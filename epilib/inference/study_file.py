@@ -49,6 +49,8 @@ class StudyFile:
         self.path = Path(path).expanduser()
         self.seed: int | None = None
         self.fits: list[dict] = []
+        if self.path.is_dir():
+            raise ValueError(f"path must name a file, and {self.path} is a folder")
         self._data = self.path.read_bytes() if self.path.exists() else b""
         self._lines: list[str] = []
         lines = _text(self._data).replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -14,7 +14,6 @@ from epilib.foundations import checks, streams
 from epilib.foundations.ensemble import MOST_NUMBERS, Crew
 from epilib.foundations.streams import Stream
 from epilib.inference import particle_kernel as kernel
-from epilib.inference.fit import Fit
 from epilib.inference.likelihood import POSITIVE, PROBABILITY
 from epilib.inference.problem import lifted
 from epilib.inference.stepped import Stepped
@@ -179,16 +178,6 @@ class Swarm:
             chosen = self._ancestors[row, chosen]
             lines[:, row - 1] = self._states[row, chosen]
         return lines
-
-
-def repeatable(values: Any, digits: int) -> np.ndarray:
-    """Round to significant digits. The last bits of a search would change what a seed draws."""
-    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
-
-
-def first_guesses(start: Any) -> Any:
-    """Return a fit's estimates, in a form that repeats; anything else as it is."""
-    return start.estimates.map(lambda x: repeatable(x, 4)) if isinstance(start, Fit) else start
 
 
 def keys(key: Stream, count: int) -> list[Stream]:

@@ -38,6 +38,12 @@ def test_growth_solves_lotkas_equation_and_the_kernel_may_hold_a_parameter():
     assert sp.simplify(sum(model.weights)) == 1
 
 
+def test_a_negative_weight_counts_as_0():
+    a, options = sp.Symbol("a", positive=True), {"times": [5], "runs": 5, "rng": 1}
+    found = epi.Renewal(kernel=[a, 1 - a]).simulate(VALUES | {"a": 2}, **options)
+    assert found.equals(epi.Renewal(kernel=[1, 0]).simulate(VALUES, **options))
+
+
 def test_a_distribution_is_rounded_to_the_nearest_step():
     weights = epi.Renewal(kernel=stats.uniform(0, 10), step=2).weights
     assert weights == pytest.approx([0.3, 0.2, 0.2, 0.2, 0.1])
@@ -83,6 +89,9 @@ def test_it_is_a_value_that_shows_its_equations():
         ([1] * 101, ValueError, "100 steps"),
         (stats.expon(scale=50), ValueError, "100 steps"),
         (stats.norm(), ValueError, "never negative"),
+        (stats.gamma, TypeError, "valid parameters"),
+        (stats.gamma(-1), TypeError, "valid parameters"),
+        (stats.gamma([2, 3]), TypeError, "one distribution"),
         (epi.Gamma(), TypeError, "SciPy distribution"),
         ([sp.Symbol("N"), 1], ValueError, "two things"),
     ],

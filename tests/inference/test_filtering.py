@@ -137,6 +137,14 @@ def test_an_early_start_is_a_gap_and_a_late_one_is_the_first_report():
     assert first == pytest.approx(stats.nbinom.logpmf(3, 20, 20 / 20.95))
 
 
+@pytest.mark.parametrize(("start", "generations"), [(-3.01, 4), (-2.99, 4), (-1e-6, 1), (1e-6, 1)])
+def test_a_rounded_start_adds_no_generation(start, generations):
+    values = {"beta": 2, "delta": 1e9, "N": 1e14, "I0": 1e6, "rho": 1e-9}
+    data = table([0, 0]), epi.Renewal(kernel=[1]), epi.Reports(of="incidence", noise="poisson")
+    result = epi.particle_filter(*data, parameters=values, initial_time=start, rng=1)
+    assert result.states["count"].iloc[0] == pytest.approx(1e6 * 2**generations, rel=1e-3)
+
+
 @given(
     st.sampled_from(kernel.NOISES),
     st.integers(0, 300),

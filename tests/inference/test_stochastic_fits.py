@@ -172,6 +172,41 @@ def test_a_prior_keeps_its_mass_on_its_working_scale(law):
     assert mass == pytest.approx(0.3, abs=1e-6)
 
 
+def test_the_prior_decides_whether_a_plain_symbol_may_be_negative():
+    c = sp.Symbol("c")
+    flows = {"recovery": (X, None, sp.exp(c) * X)}
+    model = epi.CompartmentModel(flows=flows, initial={X: 100}, parameters=[c])
+    options = {"fixed": {"rho": 0.5}, "step": 1, "draws": 100, "warmup": 100, "rng": 1}
+    fit = epi.fit_mcmc(DECAYED, model, THINNED, priors={"c": stats.norm(0.01, 2)}, **options)
+    assert fit.estimates["c"] == pytest.approx(np.log(0.33), abs=0.15)
+
+
+def test_one_poor_point_does_not_close_a_plateau():
+    def heights(x):
+        return -(np.minimum(x, 0) ** 2) / 2 - 3 * np.isclose(x, 2.8)
+
+    assert noisy_profile.NoisyProfile(heights, 0, 1).interval(2)[1] == np.inf
+
+
+def test_a_start_with_a_fraction_of_a_case_is_no_convergence():
+    options = {"fixed": {"N": 763, "rho": 0.95, "k": 20}, "step": 0.25, "initial_time": -2}
+    rough = epi.fit_laplace(FLU, epi.sir(), IN_BED, start=GUESS | {"I0": 1}, **options)
+    options["fixed"]["gamma"] = 0.5
+    fit = epi.fit_iterated_filtering(FLU, epi.sir(), IN_BED, start=rough, rng=1, **options)
+    for found in (rough, fit):
+        assert not found.converged
+        assert "of a person" in found.message
+
+
+def test_laplace_warns_of_small_counts():
+    cases = pd.DataFrame({"time": range(1, 13), "cases": [1, 0, 0, 2, 1, 0] * 2})
+    known = {"iota": 1, "delta": 50, "N": 1e4, "I0": 1, "rho": 0.5, "k": 50}
+    with pytest.warns(UserWarning, match="below 5"):
+        epi.fit_laplace(
+            cases, epi.Renewal(kernel=[1], imports=True), COUNTED, start={"beta": 0.5}, fixed=known
+        )
+
+
 def test_short_chains_say_that_they_have_not_mixed():
     priors = {"gamma": stats.expon(), "rho": stats.uniform()}
     for chains in (1, 2):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 from pathlib import Path
 
 import cloudpickle
@@ -94,10 +95,12 @@ def test_methods_share_each_data_set_and_may_apply_to_some_scenarios_only():
         (lambda *_: {"nu": 1}, "the truth has"),
         (lambda *_: sys.exit(), "SystemExit"),
         (lambda data: 1, "TypeError"),
+        (lambda *given: -mean(*given), "lower end"),
     ],
 )
 def test_whatever_goes_wrong_in_a_fit_is_a_row(method, words):
-    study = run(methods={"broken": method}, replicates=2)
+    with pytest.warns(UserWarning, match=f"every fit by 'broken' failed: .*{words}"):
+        study = run(methods={"broken": method}, replicates=2)
     assert study.summary["failures"].tolist() == [2, 2]
     assert study.rows["failure"].str.contains(words).all()
 
@@ -195,6 +198,23 @@ def test_a_fingerprint_follows_what_a_function_reads():
     assert reading(stats.norm(0, 1)) == reading(stats.norm(0, 1))
 
 
+def test_a_fingerprint_follows_the_users_modules_and_classes():
+    settings, prints = types.ModuleType("settings"), []
+
+    class Options:
+        size = 1
+
+    for settings.size, Options.size, settings.unused in [
+        (1, 1, 1),
+        (2, 1, 1),
+        (1, 2, 1),
+        (1, 1, 2),
+    ]:
+        prints.append(fingerprint(lambda: settings.size + Options.size))
+    assert len(set(prints)) == 3
+    assert prints[0] == prints[3]
+
+
 def test_a_fingerprint_is_the_same_in_another_process_and_ignores_comments(tmp_path):
     code = (
         "import epilib as epi\nfrom epilib.inference.fingerprints import fingerprint\n"
@@ -273,6 +293,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_rows(tmp_path):
         ({"methods": {"a": 1}}, TypeError, "method 'a'"),
         ({"replicates": {"mean": 1}}, TypeError, "replicates of 'shaky'"),
         ({"client": "tcp"}, TypeError, "Dask"),
+        ({"path": "."}, ValueError, "folder"),
         ({"path": 3}, TypeError, "path must be"),
         ({"scenarios": {"a": (lambda rng: 1 / 0, {"mu": 1})}}, ZeroDivisionError, "division"),
     ],
