@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: lab test lint outputs benchmarks
+.PHONY: lab test lint outputs benchmarks study
 
 lab: $(READY)  ## open the workbook; DIR=notebooks edits the lessons themselves
 	$(BIN)/epilib lab $(or $(DIR),workbook) $(ARGS)
@@ -20,6 +20,9 @@ outputs: $(READY)  ## store fresh outputs in the lessons
 
 benchmarks: $(READY)
 	for script in benchmarks/measure_*.py; do $(BIN)/python $$script || exit; done
+
+study: $(READY)  ## compare the fitting methods; an interrupted run resumes
+	$(BIN)/python benchmarks/compare_methods.py $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
