@@ -51,7 +51,7 @@ class _Search:
                 self.sizes[problem.names.index(name)] = size
 
     def run(
-        self, crew: Crew, iterations: int, held: int | None, task: tuple[np.ndarray, Stream]
+        self, crew: Crew, iterations: int, held: int | None, task: tuple, scored: bool = True
     ) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
         """Return the swarm's mean and log-likelihood by iteration, and the score of its end."""
         origin, key = task
@@ -69,8 +69,8 @@ class _Search:
             places[:, self.initial] += share * sizes[self.initial] * jolts
             heights.append(swarm.wander(places, share * sizes * ~self.initial, own))
             means.append(places.mean(axis=0))
-        scores = [swarm.filter(means[-1], own) for own in own_keys[iterations:]]
-        return np.array(means), np.array(heights), pooled(scores)
+        scores = [swarm.filter(means[-1], own) for own in own_keys[iterations:] if scored]
+        return np.array(means), np.array(heights), pooled(scores or [-math.inf])
 
 
 class _Profiles:
@@ -266,12 +266,14 @@ def fit_iterated_filtering(
     last_key, profile_key, *own_keys = keys(streams.key(rng), starts + 2)
     with Crew("iterating", passes) as crew:
         tasks = list(zip(_origins(problem, starts), own_keys, strict=True))
-        ends = crew.map(partial(search.run, crew, iterations, None), tasks)
+        ends = crew.map(partial(search.run, crew, iterations, None, scored=starts > 1), tasks)
         place = max(ends, key=lambda end: end[2][0])[0][-1]
         # Fresh filters, since the best of several noisy scores is too high.
         final = filtered(problem, place, (search.particles, _REPLICATES, 0), last_key, crew)
     if final.failure:
         raise ValueError(f"no start led to values that allow the data. At the end, {final.failure}")
+    if starts == 1:
+        ends = [(*ends[0][:2], (final.log_likelihood, final.standard_error))]
     top = ascent.Point(place, final.log_likelihood, np.empty(0), np.empty(0))
     surface = _Profiles(search, top, iterations, profile_key)
     traces = {
