@@ -121,6 +121,9 @@ class CaseFit(Fit):
     ) -> pd.DataFrame:
         """Simulate reports from the estimates: a row for each time and a column for each run.
 
+        A compartment or renewal model that moves whole people takes the estimates to four digits,
+        so that a seed gives the same runs on any machine.
+
         Parameters
         ----------
         runs : int

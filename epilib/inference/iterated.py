@@ -22,8 +22,9 @@ from epilib.inference.filtering import filtered
 from epilib.inference.laplace import Smoother
 from epilib.inference.likelihood import Curve
 from epilib.inference.noisy_profile import NoisyProfile
+from epilib.inference.problem import repeatable
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Stepped, repeatable
+from epilib.inference.stepped import Stepped
 from epilib.inference.swarm import Swarm, checked_work, keys, pooled
 
 if TYPE_CHECKING:

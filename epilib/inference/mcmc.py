@@ -16,8 +16,9 @@ from epilib.inference.case_fit import CaseFit
 from epilib.inference.filtering import filtered
 from epilib.inference.posterior import Posterior
 from epilib.inference.priors import Bayesian
+from epilib.inference.problem import repeatable
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import guesses_of, repeatable
+from epilib.inference.stepped import guesses_of
 from epilib.inference.swarm import Swarm, checked_work
 
 _CANDIDATES = 10  # for each chain's start

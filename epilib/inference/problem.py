@@ -42,6 +42,11 @@ def _seasonal(model: CompartmentModel, season: Season, period: float) -> Compart
     )
 
 
+def repeatable(values: Any, digits: int) -> np.ndarray:
+    """Round to significant digits. The last bits of a search would change what a seed draws."""
+    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
+
+
 def lifted(states: np.ndarray) -> np.ndarray:
     """Return starting sizes in which a fitted fraction of a case counts as one."""
     return np.where(states > 1e-9, np.maximum(states, 1), 0)
@@ -229,6 +234,15 @@ class Problem:
             else np.diff(counts, prepend=0)[:, self._lead :]
         )
 
+    def _rounded(self, values: dict) -> dict:
+        """Return the values with the estimates `repeatable`, if the model can start from those."""
+        rounded = values | {name: float(repeatable(values[name], 4)) for name in self.names}
+        try:
+            self.course(rounded)
+        except ValueError:
+            return values
+        return rounded
+
     def simulators(self, values: dict, first: str) -> dict[str, Callable]:
         """Return the ways to simulate reports, the usual one first."""
 
@@ -237,8 +251,9 @@ class Problem:
         ) -> np.ndarray:
             if restart:
                 raise ValueError("restart=True is for TSIR; give other models a flow of imports")
-            counts = self.true_counts(values, process, runs, streams.key(rng))
-            return self.reports.sample(counts, values, rng=rng)
+            used = values if process == "deterministic" else self._rounded(values)
+            counts = self.true_counts(used, process, runs, streams.key(rng))
+            return self.reports.sample(counts, used, rng=rng)
 
         return {name: partial(simulate, name) for name in [first, *self.processes]}
 

@@ -10,16 +10,11 @@ from epilib.dynamics.renewal import Renewal, whole_steps
 from epilib.foundations import checks
 from epilib.inference import seasons
 from epilib.inference.fit import Fit
-from epilib.inference.problem import Problem
+from epilib.inference.problem import Problem, repeatable
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
 
 _MOST_STEPS = 10**7
-
-
-def repeatable(values: Any, digits: int) -> np.ndarray:
-    """Round to significant digits. The last bits of a search would change what a seed draws."""
-    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
 
 
 def guesses_of(fit: Fit) -> dict[str, Any]:

@@ -75,14 +75,15 @@ class StudyFile:
             self._lines.append(line)
 
     def _read_header(self, header: Any) -> None:
-        seed = header.get("seed") if isinstance(header, dict) else None
-        if not (isinstance(seed, str) and seed.isdecimal()) or header.get("format") != _FORMAT:
+        ours = header if isinstance(header, dict) and header.get("format") == _FORMAT else {}
+        version, seed = ours.get("version"), str(ours.get("seed"))
+        if isinstance(version, int) and version > _VERSION:
+            raise ValueError(f"{self.path} was saved by a later release of epilib; upgrade it")
+        if version != _VERSION or not seed.isdecimal():
             raise ValueError(
                 f"{self.path} does not start with the header of a saved study, and was left as it "
                 "is; give another path"
             )
-        if header.get("version") != _VERSION:
-            raise ValueError(f"{self.path} was saved by a later release of epilib; upgrade it")
         self.seed = int(seed)
 
     def begin(self, seed: int) -> None:

@@ -1,4 +1,7 @@
+import _thread
 import itertools
+import signal
+import threading
 import tracemalloc
 from collections import defaultdict
 
@@ -187,6 +190,19 @@ def test_threads_change_nothing(monkeypatch, options):
     for result in results[1:]:
         assert result.log_likelihood == results[0].log_likelihood != flu(rng=2).log_likelihood
         assert result.states.equals(results[0].states)
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_an_interrupt_stops_the_filter_and_its_threads(replicates, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+    flu()
+    threads, timer = threading.active_count(), threading.Timer(0.3, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        flu(particles=100_000, step=1e-4, replicates=replicates)  # five minutes or more
+    timer.join()
+    assert threading.active_count() == threads
 
 
 def test_paths_are_whole_histories_given_every_report():

@@ -198,6 +198,14 @@ def test_a_start_with_a_fraction_of_a_case_is_no_convergence():
         assert "of a person" in found.message
 
 
+def test_a_fits_simulations_do_not_hang_on_the_last_digits_of_its_search():
+    model, truth, _ = MODELS[1]
+    data, known = (outbreak(model, truth, None), model, COUNTED), TOWN | {"delta": 100}
+    fits = [epi.fit_laplace(*data, start={"beta": x}, fixed=known) for x in (1.3, 1.6)]
+    assert fits[0].estimates["beta"] != fits[1].estimates["beta"]
+    assert fits[0].simulate(runs=500, rng=1).equals(fits[1].simulate(runs=500, rng=1))
+
+
 def test_laplace_warns_of_small_counts():
     cases = pd.DataFrame({"time": range(1, 13), "cases": [1, 0, 0, 2, 1, 0] * 2})
     known = {"iota": 1, "delta": 50, "N": 1e4, "I0": 1, "rho": 0.5, "k": 50}
