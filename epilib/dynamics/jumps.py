@@ -219,5 +219,5 @@ def simulate(
         if not math.isnan(t):
             raise fault(system, t, tally, course.values_at(t))
 
-    ensemble.run_all(runs, work)
+    ensemble.run_all(runs, work, steps.LANES if step else 1)
     return out

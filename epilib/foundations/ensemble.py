@@ -48,13 +48,18 @@ def checked_runs(runs: Any, numbers_each: int) -> int:
     return runs
 
 
-def run_all(runs: int, work: Callable[[int, int, np.ndarray], Any]) -> None:
+def run_all(runs: int, work: Callable[[int, int, np.ndarray], Any], together: int = 1) -> None:
     """Call `work(first, last, signals)` on batches of runs. It releases the GIL and pulses.
 
-    Errors are raised in the order of the runs, so the same one whatever the number of threads.
+    Errors are raised in the order of the runs, so the same one whatever the number of threads. A
+    batch has `together` runs or more, if that leaves one for each thread.
     """
     threads = min(runs, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    cuts = np.linspace(0, runs, min(runs, 8 * threads) + 1).astype(int).tolist()
+    cuts = (
+        np.linspace(0, runs, np.clip(runs // together, threads, 8 * threads) + 1)
+        .astype(int)
+        .tolist()
+    )
     signals, shown = np.zeros((len(cuts) - 1, 16)), 0  # rows on separate cache lines
     with ThreadPoolExecutor(threads) as pool, Progress("simulating", 100) as progress:
         try:
