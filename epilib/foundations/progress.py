@@ -46,4 +46,6 @@ class Progress:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         if self._bar is not None:
+            if error is None and self._total:  # a notebook keeps an unfinished bar, in red
+                self._bar.update(max(self._total - self._done, 0))
             self._bar.close()

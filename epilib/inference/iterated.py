@@ -262,7 +262,7 @@ def fit_iterated_filtering(
     problem.require_free(smooth=False)
     iterations = checks.whole("iterations", iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)
-    passes = starts * (iterations + _REPLICATES) + _REPLICATES
+    passes = starts * (iterations + _REPLICATES * (starts > 1)) + _REPLICATES
     search = _Search(problem, checked_work(problem, particles, passes), perturbation, cooling)
     last_key, profile_key, *own_keys = keys(streams.key(rng), starts + 2)
     with Crew("iterating", passes) as crew:
