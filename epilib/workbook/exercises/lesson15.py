@@ -10,10 +10,10 @@ from epilib.workbook.exercises.marking import Exercise
 _beta, _gamma, _h = sp.symbols("beta gamma h", positive=True)
 
 
-def _matched(factor: float, *, corrected: bool = True) -> list[float]:
-    """Return β and the rate of recovery for R = 2.5, given the daily factor of growth."""
+def _matched(factor: float, *, corrected: bool = True) -> float:
+    """Return the rate of recovery for R = 2.5, given the daily factor of growth."""
     period = 1.5 / (factor - 1)
-    return [2.5 / period, -math.log1p(-1 / period) if corrected else 1 / period]
+    return -math.log1p(-1 / period) if corrected else 1 / period
 
 
 def _lotka(first_lag: int) -> float:
@@ -40,7 +40,7 @@ EXERCISES = {
     ),
     "match-an-outbreak": Exercise(
         right=lambda: _matched(2 ** (1 / 3)),
-        hint="First find r from the doubling time, then β and μ, then the rate.",
+        hint="First find r from the doubling time, then μ, then the rate.",
         mistakes={
             "the rate 1/μ makes the illness too long.": lambda: _matched(
                 2 ** (1 / 3), corrected=False
