@@ -376,7 +376,10 @@ class CompartmentModel:
         runs = ensemble.checked_runs(runs, len(numbers.times) * len(self._columns))
         step = None if step is None else float(checks.real("step", step, 0, exclusive=True))
         counts = jumps.simulate(system, numbers, runs, step, streams.key(rng))
-        index = pd.MultiIndex.from_product([range(runs), numbers.times], names=["run", "time"])
+        return self._by_run(counts, numbers.times)
+
+    def _by_run(self, counts: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product([range(len(counts)), times], names=["run", "time"])
         return pd.DataFrame(counts.reshape(len(index), -1), index, self._columns.view(), copy=False)
 
     def __repr__(self) -> str:

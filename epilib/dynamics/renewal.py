@@ -157,9 +157,7 @@ class Renewal:
         longest = max([self.step, *(gaps / np.maximum(counts, 1))])
         runs = ensemble.checked_runs(runs, len(gaps) * len(self._flows._columns))
         tallies = jumps.simulate(system, numbers, runs, longest, streams.key(rng), spread)
-        index = pd.MultiIndex.from_product([range(runs), numbers.times], names=["run", "time"])
-        table = pd.DataFrame(tallies.reshape(len(index), -1), index, self._flows._columns.view())
-        return table.drop(columns=system.compartments[2:])
+        return self._flows._by_run(tallies, numbers.times).drop(columns=system.compartments[2:])
 
     def __repr__(self) -> str:
         kernel = ", ".join(f"{float(w):.6g}" if w.is_Float else str(w) for w in self.kernel)

@@ -18,7 +18,7 @@ from epilib.foundations.checks import Seed
 from epilib.foundations.ensemble import Crew
 from epilib.foundations.streams import Stream
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Stepped
+from epilib.inference.stepped import Stepped, Timing
 from epilib.inference.swarm import Swarm, checked_work, keys, pooled
 
 if TYPE_CHECKING:
@@ -199,9 +199,8 @@ def particle_filter(
     >>> round(result.log_likelihood, 1)
     -60.5
     """
-    options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
-    options["initial_time"] = initial_time
-    problem = Stepped(cases, model, reports, {"parameters": parameters}, options)
+    timing = Timing(step, season, knots, period, unit, initial_time)
+    problem = Stepped(cases, model, reports, {"parameters": parameters}, timing)
     replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(problem.plan[4])
     width = len(problem.model._columns) + 2
     paths = checks.whole("paths", paths, 0, ensemble.MOST_NUMBERS // (rows * width * replicates))

@@ -24,7 +24,7 @@ from epilib.inference.likelihood import Curve
 from epilib.inference.noisy_profile import NoisyProfile
 from epilib.inference.problem import repeatable
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Stepped
+from epilib.inference.stepped import Stepped, Timing
 from epilib.inference.swarm import Swarm, checked_work, keys, pooled
 
 if TYPE_CHECKING:
@@ -256,9 +256,8 @@ def fit_iterated_filtering(
     >>> fit.estimates.round(1).to_dict()
     {'beta': 1.9, 'gamma': 0.5}
     """
-    options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
-    options["initial_time"] = initial_time
-    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, options)
+    timing = Timing(step, season, knots, period, unit, initial_time)
+    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
     problem.require_free(smooth=False)
     iterations = checks.whole("iterations", iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)

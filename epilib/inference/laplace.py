@@ -13,7 +13,7 @@ from epilib.inference import ascent, laplace_kernel
 from epilib.inference.case_fit import CaseFit
 from epilib.inference.particle_kernel import NOISES
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Stepped
+from epilib.inference.stepped import Stepped, Timing
 
 _NUDGE = 1e-5  # on the working scales
 _FEW = 5  # cases
@@ -140,9 +140,8 @@ def fit_laplace(
     >>> fit.estimates.round(2).to_dict()
     {'beta': 1.84, 'gamma': 0.51}
     """
-    options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
-    options["initial_time"] = initial_time
-    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, options)
+    timing = Timing(step, season, knots, period, unit, initial_time)
+    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
     problem.require_free()
     smoother = Smoother(problem)
     summit = ascent.Summit(smoother.point, problem.scales, [problem.origin])

@@ -18,7 +18,7 @@ from epilib.inference.posterior import Posterior
 from epilib.inference.priors import Bayesian
 from epilib.inference.problem import repeatable
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import guesses_of
+from epilib.inference.stepped import Timing, guesses_of
 from epilib.inference.swarm import Swarm, checked_work
 
 _CANDIDATES = 10  # for each chain's start
@@ -184,13 +184,12 @@ def fit_mcmc(
     >>> fit.estimates.round(1).to_dict(), fit.converged
     ({'beta': 1.9, 'gamma': 0.5}, True)
     """
-    options = {"step": step, "season": season, "knots": knots, "period": period, "unit": unit}
-    options["initial_time"] = initial_time
+    timing = Timing(step, season, knots, period, unit, initial_time)
     known = guesses_of(start) if isinstance(start, CaseFit) else start
     if start is not None and not hasattr(known, "items"):
         raise TypeError(f"start must be a dict or a fit of case counts, not {checks.shown(start)}")
     given = {} if known is None else {str(name): x for name, x in known.items()}
-    problem = Bayesian((cases, model, reports), priors, fixed, given, options)
+    problem = Bayesian((cases, model, reports), priors, fixed, given, timing)
     if not problem.names:
         raise ValueError("priors must name at least one parameter to estimate")
     if not isinstance(start, CaseFit):

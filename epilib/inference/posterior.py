@@ -79,16 +79,13 @@ class Posterior(CaseFit):
         worst, fewest = self.diagnostics["r_hat"].max(), self.diagnostics["effective_size"].min()
         if worst > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE:
             noisy = chains["acceptance"].mean() < 0.08
-            self.converged, self.message = (
-                False,
-                (
-                    f"the chains have not mixed (R-hat {worst:.2f}, effective size {fewest:.0f}); "
-                    + (
-                        "few moves were accepted, so use more particles"
-                        if noisy
-                        else "run them longer"
-                    )
-                ),
+            advice = (
+                "few moves were accepted, so use more particles" if noisy else "run them longer"
+            )
+            self.converged = False
+            self.message = (
+                f"the chains have not mixed (R-hat {worst:.2f}, effective size {fewest:.0f}); "
+                + advice
             )
 
     def _predict(self, process: str, runs: int, restart: bool, rng: Any) -> np.ndarray:

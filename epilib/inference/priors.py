@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from epilib.foundations import checks
 from epilib.inference.likelihood import Scale, unbounded
-from epilib.inference.stepped import Stepped
+from epilib.inference.stepped import Stepped, Timing
 
 
 class Prior:
@@ -72,7 +72,7 @@ class Bayesian(Stepped):
     """A `Stepped` problem whose free parameters are those with priors."""
 
     def __init__(
-        self, data: tuple[Any, Any, Any], laws: Any, fixed: Any, start: dict, options: dict
+        self, data: tuple[Any, Any, Any], laws: Any, fixed: Any, start: dict, timing: Timing
     ) -> None:
         if not hasattr(laws, "items"):
             raise TypeError(
@@ -81,7 +81,7 @@ class Bayesian(Stepped):
         self._laws, self._start = {str(name): law for name, law in laws.items()}, start
         self.priors: list[Prior] = []
         medians = {name: Prior(name, law).quantile(0.5) for name, law in self._laws.items()}
-        super().__init__(*data, {"priors": medians, "fixed": fixed}, options)
+        super().__init__(*data, {"priors": medians, "fixed": fixed}, timing)
 
     def _scale(self, name: str, value: Any) -> Scale:
         law = self._laws.get(name, self._laws.get("beta") if name.startswith("beta_") else None)

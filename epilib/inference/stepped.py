@@ -1,6 +1,6 @@
 """A problem whose model moves whole people in steps, as the filters see it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from epilib.inference.reports import Reports
 from epilib.inference.series import Series
 
 _MOST_STEPS = 10**7
+
+
+class Timing(NamedTuple):
+    """The keywords about time that every method with process noise takes, unchecked."""
+
+    step: Any
+    season: Any
+    knots: Any
+    period: Any
+    unit: Any
+    initial_time: Any
 
 
 def guesses_of(fit: Fit) -> dict[str, Any]:
@@ -43,7 +54,7 @@ class Stepped(Problem):
         model: CompartmentModel | Renewal,
         reports: Reports,
         given: dict[str, Any],
-        options: dict[str, Any],
+        timing: Timing,
     ) -> None:
         if not isinstance(model, CompartmentModel | Renewal):
             raise TypeError(
@@ -51,7 +62,7 @@ class Stepped(Problem):
             )
         names, tables = list(given), list(given.values())
         self.arguments = names[0], names[-1]
-        series = Series(cases, options["unit"], fewest=1, zeros=len(given) == 1)
+        series = Series(cases, timing.unit, fewest=1, zeros=len(given) == 1)
         self._renewal = renewal = model if isinstance(model, Renewal) else None
         if isinstance(tables[0], Fit):
             held = set(map(str, tables[-1] or ())) if len(tables) > 1 else set()
@@ -63,16 +74,16 @@ class Stepped(Problem):
             model._flows if isinstance(model, Renewal) else model,
             reports,
             (tables[0] if len(tables) > 1 else {}, tables[-1]),
-            (seasons.season(options["season"], options["knots"]), options["period"]),
-            options["initial_time"],
+            (seasons.season(timing.season, timing.knots), timing.period),
+            timing.initial_time,
         )
         reports._require_whole(series.cases[series.seen])
-        if options["step"] is not None:
-            self.step = float(checks.real("step", options["step"], 0, exclusive=True))
+        if timing.step is not None:
+            self.step = float(checks.real("step", timing.step, 0, exclusive=True))
         gaps = np.diff(self._course.times, prepend=self.initial_time)
         self.shown = list(range(len(self.system.compartments)))
         if renewal:
-            self._take_steps_of(renewal, gaps, options["step"])
+            self._take_steps_of(renewal, gaps, timing.step)
         self._lay_out(gaps)
         if fault := self.system.fault(
             self.initial_time, self._course.state, self._course.values[0]

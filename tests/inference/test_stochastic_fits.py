@@ -12,7 +12,7 @@ import epilib as epi
 from epilib.inference import laplace_kernel, noisy_profile
 from epilib.inference.laplace import Smoother
 from epilib.inference.priors import Prior
-from epilib.inference.stepped import Stepped
+from epilib.inference.stepped import Stepped, Timing
 
 FLU = epi.datasets.boarding_school_influenza()
 IN_BED = epi.Reports(of="prevalence", noise="negative_binomial")
@@ -272,8 +272,8 @@ def outbreak(model, values, step, rows=15):
 
 
 def smoother_of(cases, model, values, step):
-    options = dict.fromkeys(["period", "unit", "initial_time"]) | {"season": "constant", "knots": 6}
-    return Smoother(Stepped(cases, model, COUNTED, {"": values | TOWN}, options | {"step": step}))
+    timing = Timing(step, "constant", 6, None, None, None)
+    return Smoother(Stepped(cases, model, COUNTED, {"": values | TOWN}, timing))
 
 
 @pytest.mark.parametrize(("model", "values", "step"), MODELS)
