@@ -7,11 +7,13 @@ dependencies:
   - charset-normalizer>=3.3
   - gmpy2>=2.2
   - ipywidgets>=8.1
+  - jupyter-server-mathjax>=0.2.6
   - jupyterlab>=4.2
   - loky>=3.5
   - matplotlib>=3.9
   - mpmath>=1.3
   - nbclient>=0.10
+  - nbconvert>=7.16
   - nbformat>=5.10
   - nbval>=0.11
   - numba>=0.61
