@@ -3,6 +3,7 @@ import sympy as sp
 
 import epilib as epi
 from epilib.workbook.exercises import catalogue
+from epilib.workbook.exercises.marking import formula_fault
 
 theta = sp.Symbol("theta")
 
@@ -45,3 +46,12 @@ def test_unattempted_functions_and_unknown_names():
     assert "return missing" in epi.check("sellke-rule", lambda *_: None).message
     with pytest.raises(ValueError, match="such as 'two-stages'"):
         epi.check("two-stage", 1)
+
+
+def test_an_equal_form_may_divide_by_a_difference_or_pass_through_complex_numbers():
+    a, b, t = sp.symbols("a b t", positive=True)
+    assert formula_fault((1 / (1 + a) - 1 / (1 + b)) / (b - a), 1 / ((1 + a) * (1 + b))) == ""
+    assert formula_fault((sp.exp(sp.I * a) + sp.exp(-sp.I * a)) / 2, sp.cos(a)) == ""
+    assert formula_fault(sp.Integral(sp.exp(-a * t), (t, 0, sp.oo)), 1 / a) == ""
+    assert "wrong value" in formula_fault(sp.cos(a) + sp.I, sp.cos(a))
+    assert "wrong value" in formula_fault(sp.Function("f")(a), sp.cos(a))

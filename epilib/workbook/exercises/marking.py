@@ -78,7 +78,7 @@ class Exercise:
         if answer is None:
             return "is None (is a return missing?)"
         if isinstance(right, sp.Expr) and right.free_symbols:
-            return _formula_fault(answer, right)
+            return formula_fault(answer, right)
         return _number_fault(answer, right, self.tolerance)
 
 
@@ -103,7 +103,8 @@ def _number_fault(answer: Any, right: Any, tolerance: float) -> str:
     return f"is too {'large' if first > truth else 'small'}{place}"
 
 
-def _formula_fault(answer: Any, right: sp.Expr) -> str:
+def formula_fault(answer: Any, right: sp.Expr, above: int = 0) -> str:
+    """Say how a formula differs from `right`, where the symbols exceed `above` by less than 1."""
     # Symbols are matched by name, since the student's may carry other assumptions.
     names = sorted(symbol.name for symbol in right.free_symbols)
     if not isinstance(answer, sp.Expr):
@@ -112,16 +113,21 @@ def _formula_fault(answer: Any, right: sp.Expr) -> str:
         return f"should depend on {', '.join(names)} only, and holds {', '.join(extra)}"
     rng = np.random.default_rng(0)
     for _ in range(5):
-        # Values that make sense for counts, probabilities and rates alike.
+        # Values that make sense for counts, probabilities and rates alike. They all differ,
+        # since a right formula may have a denominator such as a - b.
+        shares = rng.choice(range(18, 84), len(names), replace=False).tolist()
         values = {
-            symbol.name: sp.Rational(int(rng.integers(2, 10)), 1 if symbol.is_integer else 11)
-            for symbol in sorted(right.free_symbols, key=str)
+            symbol.name: sp.Integer(share // 9)
+            if symbol.is_integer
+            else above + sp.Rational(share, 101)
+            for symbol, share in zip(sorted(right.free_symbols, key=str), shares, strict=True)
         }
         given, wanted = (
             formula.subs({s: values[s.name] for s in formula.free_symbols}).evalf(20)
             for formula in (answer, right)
         )
-        if not (given.is_Number and given.is_finite) or abs(given - wanted) > 1e-10 * abs(wanted):
+        error = abs(given - wanted)  # a right formula may pass through complex numbers
+        if not (error.is_Number and error.is_finite) or error > 1e-10 * abs(wanted):
             where = ", ".join(f"{name} = {value}" for name, value in values.items())
             return f"has the wrong value, for instance at {where}"
     return ""
