@@ -56,6 +56,7 @@ _HOMES = {
     "Slider": "workbook.widgets",
     "explore": "workbook.widgets",
     "check": "workbook.exercises",
+    "Assignment": "workbook.coursework.assignment",
 }
 
 __all__ = list(_HOMES)

@@ -1,0 +1,224 @@
+"""Assignment 2: means, matrices and tails of chain binomials, and a motel with a fixed stay."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from scipy import stats
+from scipy.sparse import csgraph
+
+from epilib.outbreaks.chain_families import Greenwood, ReedFrost
+from epilib.workbook.coursework.judges import close_to, drawn_from, equal_to
+from epilib.workbook.coursework.papers.paper import Dice, Paper, formula_part
+from epilib.workbook.coursework.trials import Part, Trial
+
+x0 = sp.Symbol("x_0", integer=True, positive=True)
+alpha, z = sp.symbols("alpha z", positive=True)
+_MEAN_FIELD = "is that of the mean-field recursion, which is not the expectation"
+_NEVER_STOPS = "is that of a chain that goes on infecting when there are no infectives"
+
+
+class Numbers(NamedTuple):
+    """A student's dormitory and motel."""
+
+    pupils: int
+    p: float
+    cut: int
+    batch: int
+    eta: float
+    motel_p: float
+    stay: int
+
+
+def _draw(dice: Dice) -> Numbers:
+    pupils, batch = dice.whole(9, 14), dice.whole(20, 40)
+    p, eta = dice.between(0.7 / pupils, 1.3 / pupils, 5), dice.between(0.02, 0.08, 4)
+    motel_p = dice.between(0.5 / batch, 0.85 / batch, 5)
+    return Numbers(pupils, p, pupils - dice.whole(2, 4), batch, eta, motel_p, dice.whole(3, 6))
+
+
+def _escaping(x0: sp.Symbol, alpha: sp.Symbol) -> sp.Expr:
+    """Return the generating function in z of X_1, each term weighted by X_1 itself."""
+    return z * ((1 - alpha + alpha * z) ** x0).diff(z)
+
+
+@cache
+def _greenwood_two_steps(x0: sp.Symbol, alpha: sp.Symbol) -> sp.Expr:
+    nobody_infected = x0 * alpha**x0
+    return alpha * (_escaping(x0, alpha).subs(z, 1) - nobody_infected) + nobody_infected
+
+
+@cache
+def _reed_frost_two_steps(x0: sp.Symbol, alpha: sp.Symbol) -> sp.Expr:
+    return alpha**x0 * _escaping(x0, alpha).subs(z, 1 / alpha)
+
+
+def _rules(rng: np.random.Generator) -> dict[str, tuple[Any, Callable]]:
+    """Return each model, with its p given, and its chance of escaping y infectives."""
+    p = round(rng.uniform(0.1, 0.3), 3)
+    return {
+        "Greenwood": (partial(Greenwood, p=p), lambda y: (1 - p) ** np.minimum(y, 1)),
+        "Reed-Frost": (partial(ReedFrost, p=p), lambda y: (1 - p) ** y),
+    }
+
+
+def _states(size: int, rng: np.random.Generator) -> list[tuple[int, int]]:
+    states = [(x, y) for x in range(size + 1) for y in range(size + 1 - x)]
+    return [states[i] for i in rng.permutation(len(states))]
+
+
+def _matrix(states: list[tuple[int, int]], escape: Callable) -> np.ndarray:
+    x, y = np.transpose(states)
+    return stats.binom.pmf(x, x[:, None], escape(y)[:, None]) * (x + y == x[:, None])
+
+
+def _matrix_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    transposed = {"is the transpose: a row is where the chain is now": lambda *x: _matrix(*x).T}
+    for about, (_, escape) in _rules(rng).items():
+        states = _states(int(rng.integers(4, 7)), rng)
+        yield Trial(about, close_to(_matrix, 1e-9, 1e-14, transposed), (states, escape))
+
+
+def _judge_recurrent(result: Any, arguments: tuple) -> str:
+    moves = arguments[0] > 0
+    classes = csgraph.connected_components(moves, connection="strong")[1]
+    leaky = classes[(moves & (classes[:, None] != classes)).any(axis=1)]
+    try:
+        given = sorted(int(state) for state in result)
+    except (TypeError, ValueError):
+        return "should be a list of row numbers"
+    if given == np.flatnonzero(~np.isin(classes, leaky)).tolist():
+        return ""
+    if given == np.flatnonzero(np.isclose(arguments[0].diagonal(), 1)).tolist():
+        return "holds only the absorbing states"
+    return "is not the recurrent states"
+
+
+def _class_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    _, escape = _rules(rng)["Reed-Frost"]
+    yield Trial("an epidemic", _judge_recurrent, (_matrix(_states(5, rng), escape),))
+    for _ in range(2):
+        # Rings of states. The first two each lead on to the next, and the others are closed.
+        rings = np.split(rng.permutation(14), [3, 4 + rng.integers(2), 8 + rng.integers(2), 13])
+        weights = np.zeros((14, 14))
+        for ring in rings:
+            weights[ring, np.roll(ring, 1)] = rng.uniform(0.5, 1, len(ring))
+        weights[[rings[0][0], rings[1][0]], [rings[1][0], rings[2][0]]] = 0.3
+        matrix = weights / weights.sum(axis=1, keepdims=True)
+        yield Trial("a chain with cycles", _judge_recurrent, (matrix,))
+
+
+def _mean_path(model: Any, method: str, x: int, y: int, _: Callable, generations: int) -> Any:
+    path = getattr(model(susceptibles=x, infectives=y), method)(generations=generations)
+    return path["susceptibles"].to_numpy()
+
+
+def _mean_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    for about, (model, escape) in _rules(rng).items():
+        mistakes = {_MEAN_FIELD: partial(_mean_path, model, "mean_field_path")}
+        judge = close_to(partial(_mean_path, model, "mean_path"), 1e-8, mistakes=mistakes)
+        for infectives in (1, 2):
+            size, generations = map(int, rng.integers(6, 11, 2))
+            yield Trial(about, judge, (size, infectives, escape, generations))
+
+
+def _size(susceptibles: int, p: Any) -> Any:
+    return ReedFrost(susceptibles=susceptibles, p=p).final_size()
+
+
+def _tail_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    mistakes = {"includes a size of exactly w": lambda n, p, w: _size(n, p).sf(w - 1)}
+    judge = close_to(lambda n, p, w: _size(n, p).sf(w), 1e-8, mistakes=mistakes)
+    n, p = int(rng.integers(8, 15)), round(rng.uniform(0.1, 0.2), 3)
+    yield Trial("a common event", judge, (n, p, n // 2))
+    yield Trial("a rare event", judge, (n, round(p / 100, 5), n - 1))
+
+
+def _polynomial_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    judge = equal_to(lambda n, p, z: ReedFrost(susceptibles=n, p=p).generating_function(size=z))
+    for n in (3, int(rng.integers(6, 9))):
+        yield Trial("the polynomial", judge, (n, sp.Rational(int(rng.integers(10, 30)), 100), z))
+
+
+def _simulation_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    judge = drawn_from(lambda n, p: (np.arange(n + 1), [*_size(n, p).cdf(np.arange(n)), 1]))
+    n, p = int(rng.integers(8, 15)), round(rng.uniform(0.12, 0.2), 3)
+    yield Trial("the law of the sizes", judge, (n, p, 20_000, *rng.spawn(1)))
+
+
+def _motel(batch: int, eta: float, p: float, stay: int, *, method: str = "mean_path") -> Any:
+    model = ReedFrost(susceptibles=batch, infectives=0, p=p, outside=eta)
+    return getattr(model, method)(generations=stay).iloc[-1]
+
+
+def _leak_trials(rng: np.random.Generator) -> Iterator[Trial]:
+    mistakes = {_MEAN_FIELD: lambda *x: _motel(*x, method="mean_field_path")["infectives"]}
+    judge = close_to(lambda *x: _motel(*x)["infectives"], 1e-8, mistakes=mistakes)
+    for about, stay in [("one day", 1), ("a longer stay", int(rng.integers(3, 7)))]:
+        eta, p = rng.uniform(0.03, 0.1, 2).round(3).tolist()
+        yield Trial(about, judge, (int(rng.integers(8, 16)), eta, p, stay))
+
+
+def _per_thousand(mine: Numbers) -> tuple[float, float]:
+    """Return the travellers in a thousand who leave infective, and who are infected inside."""
+    end = _motel(mine.batch, mine.eta, mine.motel_p, mine.stay) * 1000 / mine.batch
+    return end["infectives"], 1000 * (1 - mine.eta) - end["susceptibles"]
+
+
+PAPER = Paper(
+    Numbers,
+    _draw,
+    {
+        "greenwood-mean": formula_part(
+            "Condition on X_1. One of its values must be treated apart from the rest.",
+            (x0, alpha),
+            _greenwood_two_steps,
+            {_NEVER_STOPS: lambda x0, alpha: alpha**2 * x0},
+        ),
+        "reed-frost-mean": formula_part(
+            "Condition on X_1, and look for the derivative of a generating function.",
+            (x0, alpha),
+            _reed_frost_two_steps,
+            {_MEAN_FIELD: lambda x0, alpha: alpha * x0 * alpha ** (x0 - alpha * x0)},
+        ),
+        "matrix": Part(
+            "The states come in any order, every row sums to 1, and escape(0) is 1.", _matrix_trials
+        ),
+        "classes": Part(
+            "A state is recurrent if every state that it can reach can reach it in turn.",
+            _class_trials,
+        ),
+        "mean-path": Part(
+            "Carry the whole law of (X, Y) forward, and take the mean last.", _mean_trials
+        ),
+        "tail": Part(
+            "When has every outbreak ended? For a rare event, add and do not subtract.",
+            _tail_trials,
+        ),
+        "polynomial": Part(
+            "Condition on the first generation: j new cases give a factor z**j.", _polynomial_trials
+        ),
+        "simulation": Part(
+            "Only the latest generation is infective, and W leaves out the first case.",
+            _simulation_trials,
+        ),
+        "dormitory": Part(
+            "More than the cut, not at least.",
+            judge=close_to(lambda mine: _size(mine.pupils, mine.p).sf(mine.cut)),
+        ),
+        "leak": Part(
+            "Start from the law of (X_0, Y_0), and take as many steps as there are days.",
+            _leak_trials,
+        ),
+        "released": Part(
+            "Per thousand travellers, not per batch.",
+            judge=close_to(lambda mine: _per_thousand(mine)[0]),
+        ),
+        "harmed": Part(
+            "Count those infected on the last day, but not those who arrived infected.",
+            judge=close_to(lambda mine: _per_thousand(mine)[1]),
+        ),
+    },
+)
