@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: lab test lint outputs benchmarks study
+.PHONY: lab test lint outputs book benchmarks study
 
 lab: $(READY)  ## open the workbook; DIR=notebooks edits the lessons themselves
 	$(BIN)/epilib lab $(or $(DIR),workbook) $(ARGS)
@@ -17,6 +17,9 @@ lint: $(READY)
 
 outputs: $(READY)  ## store fresh outputs in the lessons
 	$(BIN)/epilib refresh notebooks
+
+book: $(READY)  ## the lessons as static HTML, in book/
+	$(BIN)/epilib book book
 
 benchmarks: $(READY)
 	for script in benchmarks/measure_*.py; do $(BIN)/python $$script || exit; done

@@ -1,6 +1,7 @@
 """The `epilib` command."""
 
 import argparse
+import io
 import os
 import secrets
 import shutil
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from epilib import __version__
@@ -111,6 +113,36 @@ def _check(notebooks: list[Path], passed: list[str]) -> int:
         return subprocess.call([*command, *map(str, notebooks), *passed])
 
 
+def _assign(arguments: argparse.Namespace) -> int:
+    if not find_spec("nbgrader"):
+        raise ValueError(
+            'this needs nbgrader: install epilib as ".[teach]", or pip install nbgrader'
+        )
+    from epilib.workbook.course.assign import assign
+    from epilib.workbook.course.class_list import read_class_list
+
+    students, remarks = read_class_list(
+        arguments.class_list.expanduser(), arguments.id_column, arguments.encoding, arguments.sheet
+    )
+    print(*remarks, sep="\n", flush=True)
+    print(
+        *assign(students, _absolute(arguments.folder), _bundled_lessons() / "assignments"), sep="\n"
+    )
+    return 0
+
+
+def _book(folder: Path) -> int:
+    from epilib.workbook.book import build_book
+
+    build_book(sorted(_bundled_lessons().glob("*.ipynb")), folder)
+    print(f"Open {folder / 'index.html'} in a browser.")
+    return 0
+
+
+def _absolute(path: Path) -> Path:
+    return path.expanduser().resolve()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="epilib", description="A workbook on stochastic epidemics."
@@ -131,6 +163,18 @@ def _parser() -> argparse.ArgumentParser:
     refresh = commands.add_parser("refresh", help="run notebooks and store their new outputs")
     check.add_argument("paths", metavar="PATH", nargs="*", type=Path, default=[Path()])
     refresh.add_argument("paths", metavar="PATH", nargs="+", type=Path)
+    assign = commands.add_parser(
+        "assign",
+        help="make or update an nbgrader course, with numbers for each student",
+        epilog="Run it again to add students, or after editing the course's source folder.",
+    )
+    assign.add_argument("class_list", metavar="LIST", type=Path, help="a CSV or xlsx file")
+    assign.add_argument("folder", metavar="DIR", nargs="?", type=Path, default="epilib-course")
+    assign.add_argument("--id-column", metavar="HEADING", help="the column of the students' ids")
+    assign.add_argument("--encoding", help="that of a CSV file, such as cp1250")
+    assign.add_argument("--sheet", help="the worksheet of an xlsx file")
+    book = commands.add_parser("book", help="build the lessons into a static HTML book")
+    book.add_argument("folder", metavar="DIR", nargs="?", type=Path, default="epilib-book")
     return parser
 
 
@@ -144,11 +188,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             i for i, w in enumerate(words) if w.startswith("-") and w not in ("-h", "--help")
         )
         cut = next(options, cut)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     arguments, passed = parser.parse_args(words[:cut]), words[cut:]
     try:
         if arguments.command == "lab":
-            return _lab(arguments.folder.expanduser().resolve(), passed)
+            return _lab(_absolute(arguments.folder), passed)
+        if arguments.command == "assign":
+            return _assign(arguments)
+        if arguments.command == "book":
+            return _book(_absolute(arguments.folder))
         if not (notebooks := _with_their_data(notebooks_in(arguments.paths))):
             return 1
         make_outputs_repeatable()
@@ -157,5 +207,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         from epilib.workbook.outputs import refresh
 
         return refresh(notebooks)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         parser.exit(2, f"epilib: {error}\n")

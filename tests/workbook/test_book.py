@@ -1,0 +1,54 @@
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from epilib.workbook import cli
+
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+
+@pytest.fixture(scope="module")
+def book(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reading") / "my book"
+    assert cli.main(["book", str(folder)]) == 0
+    return folder
+
+
+def test_every_lesson_and_figure_is_there_and_nothing_else(book):
+    lessons = sorted(NOTEBOOKS.glob("*.ipynb"))
+    assert sorted(x.stem for x in book.glob("*.html")) == [*(x.stem for x in lessons), "index"]
+    for lesson in lessons:
+        page = (book / f"{lesson.stem}.html").read_text("utf-8")
+        assert page.count("<img") == lesson.read_text("utf-8").count('"image/png"') > 0
+        assert not re.search("BEGIN SOLUTION|Marking guide|Not attempted", page)
+        assert f'href="{lesson.stem}.html"' in (book / "index.html").read_text("utf-8")
+        for target, place in re.findall(r'(?:href|src)="(?!data:)([^"#?]*)#?([^"]*)', page):
+            assert (book / target).is_file() if target else f'id="{place}"' in page
+
+
+def test_a_book_is_rebuilt_but_other_files_are_left_alone(book, tmp_path, capsys):
+    assert cli.main(["book", str(book)]) == 0
+    (tmp_path / "index.html").write_text("my home page")
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["book", str(tmp_path)])
+    assert "not a book's" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
+def test_the_mathematics_is_typeset_with_no_network(book):
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        page = browser.new_page(offline=True)
+        page.goto((book / "index.html").as_uri())
+        page.locator("main").get_by_role("link", name="01 · Infectious periods").click()
+        page.wait_for_function("window.MathJax?.isReady")
+        page.evaluate("new Promise(done => MathJax.Hub.Queue(done))")
+        assert page.locator(".MathJax").count() > 50
+        assert not set(page.inner_text("main")) & set("$\\")
+        browser.close()
