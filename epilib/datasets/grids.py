@@ -165,7 +165,9 @@ def _content(source: Any) -> bytes | str:
     return source.read(MOST_BYTES + 1)
 
 
-def grids(source: Any, encoding: str | None, sheet: str | None) -> Iterator[Grid]:
+def grids(
+    source: Any, encoding: str | None, sheet: str | None, delimiters: str = "\t;,| "
+) -> Iterator[Grid]:
     """Yield each worksheet, or text split at each delimiter that it holds."""
     if isinstance(source, pd.DataFrame | pd.Series):
         yield _frame(source)
@@ -179,5 +181,5 @@ def grids(source: Any, encoding: str | None, sheet: str | None) -> Iterator[Grid
     for text in _texts(data, encoding) if isinstance(data, bytes) else [data]:
         if "\0" in text.rstrip("\0") or text.startswith("%PDF"):
             raise ValueError("this is neither text nor xlsx (an old xls?); save it as xlsx or CSV")
-        for delimiter in [x for x in "\t;,| " if x in text] or [","]:
+        for delimiter in [x for x in delimiters if x in text] or [","]:
             yield Grid(_tidied(_split(text.rstrip("\0"), delimiter)), delimiter)

@@ -1,0 +1,38 @@
+"""The lecturer's side of the assignments: an nbgrader course with numbers for each student."""
+
+from typing import Any
+
+
+def configure(c: Any) -> None:
+    """Fit epilib's steps into nbgrader's. Every course's nbgrader_config.py calls this."""
+    from nbconvert.preprocessors import CSSHTMLHeaderPreprocessor
+    from nbgrader import preprocessors as stock
+    from nbgrader.converters import GenerateAssignment
+
+    from epilib.workbook.course import export, hiding, mending, running
+
+    release = GenerateAssignment.class_traits()["preprocessors"].default()
+    c.GenerateAssignment.preprocessors = [hiding.HideNumbers, *release]
+    c.ClearSolutions.code_stub = {"python": "# YOUR CODE HERE"}  # so that Run All reaches the end
+
+    c.Autograde.create_student = False  # a misspelt folder would be marked on nobody's numbers
+    c.Autograde.exporter_class = mending.TolerantExporter
+    c.Autograde.sanitize_preprocessors = [
+        mending.Mend,
+        stock.OverwriteKernelspec,
+        stock.CheckCellMetadata,
+    ]
+    c.Autograde.autograde_preprocessors = [
+        running.Run,
+        stock.IgnorePattern,
+        stock.LimitOutput,
+        stock.SaveAutoGrades,
+        stock.AssignLatePenalties,
+        stock.CheckCellMetadata,
+    ]
+    c.GenerateFeedback.preprocessors = [
+        hiding.HideTests,
+        stock.GetGrades,
+        CSSHTMLHeaderPreprocessor,
+    ]
+    c.ExportApp.plugin_class = export.MarkSheet
