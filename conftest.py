@@ -11,6 +11,8 @@ import epilib
 from epilib.datasets import us_cities
 from epilib.workbook.cli import make_outputs_repeatable
 
+pytest_plugins = ["tests.workbook.lesson_use"]
+
 make_outputs_repeatable()
 matplotlib.use("Agg")
 settings.register_profile(
@@ -30,7 +32,7 @@ def pytest_collection_modifyitems(items):
         return
     reason = "needs dalziel.rda: call epi.datasets.us_measles() once, or set EPILIB_DATA"
     for item in items:
-        if re.search(r"20-boston\.ipynb|widgets.*20-boston|us_measles|real_boston", item.nodeid):
+        if re.search(r"20-boston\.ipynb|us_measles|real_boston", item.nodeid):
             item.add_marker(pytest.mark.skip(reason=reason))
 
 

@@ -1,20 +1,20 @@
-"""What nbval cannot see: widgets under use, worked solutions, and the lessons' form."""
+"""The lessons' form, and the driver that works their widgets."""
 
 import ast
-import json
 import re
 from pathlib import Path
 
 import nbformat
 import pandas as pd
 import pytest
+from nbval.kernel import CURRENT_ENV_KERNEL_NAME, RunningKernel
 
 from epilib.workbook.exercises import catalogue
-from epilib.workbook.outputs import WIDGET_VIEW, execute
+from epilib.workbook.outputs import WIDGET_VIEW
+from tests.workbook.lesson_use import CHECK, drive_widgets, run, worked_solutions
 
 HERE = Path(__file__).parent
 LESSONS = sorted((HERE.parents[1] / "notebooks").glob("*.ipynb"))
-CHECK = re.compile(r'epi\.check\("([^"]+)", \w+\)')
 
 
 def read(path):
@@ -25,48 +25,23 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
-def solve_exercises(notebook):
-    """Put each worked solution in the place of the student's attempt; return those cells."""
-    solved = []
-    for cell, following in zip(notebook.cells, notebook.cells[1:], strict=False):
-        if cell.cell_type == "code" and (call := CHECK.search(cell.source)):
-            folded = re.match(
-                r"<details>.*?```python\n(.*?)```.*?</details>", following.source, re.S
-            )
-            cell.source = f"{cell.source}\n{folded[1]}\n{call[0]}"
-            solved.append(cell)
-    return solved
-
-
-def drive_widgets(notebook, folder):
-    """Run a notebook and return the problems of its widgets."""
-    source = (HERE / "driving.py").read_text() + "\nimport json\nprint(json.dumps(drive_all()))"
-    notebook.cells.append(nbformat.v4.new_code_cell(source))
-    execute(notebook, folder)
-    report = json.loads(notebook.cells[-1].outputs[0].text)
-    shown = sum(WIDGET_VIEW in output.get("data", {}) for output in outputs(notebook))
-    assert len(report) == shown > 0, "every widget must be made with epi.explore"
-    return [(w["name"], at, problem) for w in report for at, problem, _ in w["runs"] if problem]
-
-
-@pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
-def test_widgets_survive_every_control_and_worked_solutions_pass(path):
-    notebook = read(path)
-    solved = solve_exercises(notebook)
-    assert drive_widgets(notebook, path.parent) == []
-    assert {cell.outputs[-1].data["text/plain"] for cell in solved} == {"✓ Correct."}
-    assert not [output for output in outputs(notebook) if output.get("name") == "stderr"]
-
-
 def test_the_driver_finds_an_error_and_a_warning_at_the_ends(tmp_path):
     source = (
         "import epilib as epi, numpy as np\n"
         "@epi.explore(x=epi.Slider('x', 0, 2, step=1, value=1))\n"
         "def fragile(ax, x): ax.plot([1 / x, np.log(2 - x)])"
     )
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])
-    kinds = {problem.split(":")[0] for _, _, problem in drive_widgets(notebook, tmp_path)}
-    assert kinds == {"ZeroDivisionError", "RuntimeWarning"}
+    kernel = RunningKernel(CURRENT_ENV_KERNEL_NAME, cwd=str(tmp_path))
+    try:
+        run(kernel, source)
+        count, problems = drive_widgets(kernel)
+    finally:
+        kernel.stop()
+    assert count == 1
+    assert {text.split(":")[0] for _, _, text in problems} == {
+        "ZeroDivisionError",
+        "RuntimeWarning",
+    }
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
@@ -88,7 +63,7 @@ def test_form(path):
             " points: " in data.get("text/plain", "") or " image (" in data.get("text/plain", "")
         )
     if not path.name.startswith("00"):
-        assert 3 <= len(solve_exercises(notebook)) <= 5
+        assert 3 <= len(worked_solutions(notebook)) <= 5
         assert path.name in LESSONS[0].read_text("utf-8")
 
 
