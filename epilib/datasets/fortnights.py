@@ -23,7 +23,7 @@ def _interpolated(name: str, annual: Any, years: np.ndarray) -> np.ndarray:
     figures = sorted(
         (checks.whole(f"each year of {name}", year, 1, 9999), float(checks.real(name, value, 0)))
         for year, value in annual.items()
-        if not pd.isna(value)
+        if pd.isna(value) is not True
     )
     if not figures or len(dict(figures)) < len(figures):
         raise ValueError(f"{name} must have at least one figure, and only one for each year")

@@ -160,7 +160,8 @@ def _content(source: Any) -> bytes | str:
             return file.read(MOST_BYTES + 1)
     if not hasattr(source, "read"):
         raise TypeError(
-            f"source must be a path, an open file or a DataFrame, not {checks.shown(source)}"
+            "the source of the cases must be a path, an open file, a DataFrame or a Series, not "
+            f"{checks.shown(source)}"
         )
     return source.read(MOST_BYTES + 1)
 

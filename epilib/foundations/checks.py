@@ -61,7 +61,7 @@ def real(
     symbolic: bool = False,
 ) -> Scalar:
     """Return `value`, checked to be finite and in range. Exact numbers stay exact."""
-    if type(value) in (float, int) and low < value < high and abs(value) < 1e300:
+    if type(value) in (float, int) and abs(value) < 1e300 and low < value < high:
         return value  # the usual case, which a fit repeats thousands of times
     value = _unwrapped(value)
     if symbolic and isinstance(value, sp.Expr) and value.free_symbols:
@@ -112,7 +112,10 @@ def arithmetic(digits: Any, exact: Any) -> int | None:
 
 def floats(name: str, values: Any) -> np.ndarray:
     """Return a number or an array of numbers as an array of doubles without NaN."""
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:  # rows of different lengths
+        array = np.array(None)
     if array.dtype.kind not in "iuf":
         if array.dtype.kind != "O" or not all(map(_is_number, array.flat)):
             raise TypeError(f"{name} must be a number or an array of numbers, not {shown(values)}")

@@ -62,11 +62,15 @@ class Distribution:
         dropped_mass: float = 0.0,
         digits: int | None = None,
     ) -> None:
-        values = np.array(probabilities)
+        try:
+            values = np.array(probabilities)
+        except ValueError:  # rows of different lengths
+            values = np.array(None)
         if values.ndim != 1 or not values.size:
             raise ValueError(f"probabilities must be a list, not {checks.shown(probabilities)}")
+        dropped_mass = float(checks.real("dropped_mass", dropped_mass, 0, 1))
         self._exact = values.dtype == object and any(isinstance(x, sp.Basic) for x in values)
-        self._digits = digits
+        self._digits = checks.arithmetic(digits, False)
         if self._exact:
             terms = (
                 x if isinstance(x, sp.Expr) else checks.real("probabilities", x) for x in values

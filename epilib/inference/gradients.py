@@ -111,8 +111,8 @@ def fit_gradients(
     """
     series, form = Series(cases, unit, fewest=12, trimmed=True), seasons.season(season, knots)
     gamma, mu = (
-        float(checks.real("gamma", gamma, 0, exclusive=True)),
-        float(checks.real("mu", mu, 0)),
+        float(checks.real("gamma", gamma, 0, 1e100, exclusive=True)),
+        float(checks.real("mu", mu, 0, 1e100)),
     )
     spacing = float(checks.real("spacing", spacing, 1.5, len(series.times)))
     found = reconstruct(series, regression, direction, smoothing)

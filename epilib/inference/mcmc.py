@@ -1,5 +1,6 @@
 """Particle MCMC: Metropolis's method on the filter's unbiased likelihood."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -216,4 +217,11 @@ def fit_mcmc(
         )
     values = np.stack([s.to_natural(x) for s, x in zip(problem._scales, path.T, strict=True)]).T
     table = pd.DataFrame({"acceptance": moves / draws}, pd.RangeIndex(chains, name="chain"))
-    return Posterior(problem, values, final, table)
+    fit = Posterior(problem, values, final, table)
+    if doubt := problem.fraction_at_start(middle):
+        fit.converged, fit.message = False, doubt
+    if final.failure:
+        warnings.warn(
+            f"use the draws, since the medians do not allow the data: {final.failure}", stacklevel=2
+        )
+    return fit

@@ -165,7 +165,12 @@ class Reports:
     def log_likelihood(self, cases: Any, true_counts: Any, parameters: Any) -> np.ndarray:
         """Return the log probability of each report: 0 for a gap, and −inf if it is impossible."""
         counts, rho, dispersion = self._numbers(true_counts, parameters)
-        seen, counts = np.broadcast_arrays(np.asarray(cases, float), counts)
+        try:
+            seen, counts = np.broadcast_arrays(np.asarray(cases, float), counts)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                f"cases must be a count or a gap for each true count, not {checks.shown(cases)}"
+            ) from None
         gaps, seen = np.isnan(seen), np.nan_to_num(seen, posinf=-1)
         self._require_whole(seen)
         heights = self._score(seen, counts, rho, dispersion, 1e-9)[0]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import ClassVar, Self
@@ -84,9 +84,16 @@ class _Family(Period):
 
     @cached_property
     def _pieces(self) -> list[Piece]:
-        return [Piece(self._formula(), TIME, *self._range, self._values, self._bulk())]
+        with contextlib.suppress(ValueError, OverflowError):
+            piece = Piece(self._formula(), TIME, *self._range, self._values, self._bulk())
+            if 0.5 < piece.rough_mass() < 2:
+                return [piece]
+        raise ValueError(
+            f"{self} is too narrow, too wide or too far from 1 to integrate; take other units, or "
+            "Constant for a period that hardly varies"
+        )
 
-    def subs(self, values: Mapping[sp.Symbol, Scalar]) -> Self:
+    def _with(self, values: dict[sp.Symbol, Scalar]) -> Self:
         old = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return type(self)(**{k: v.subs(values) if symbols_in(v) else v for k, v in old.items()})
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import mpmath as mp
 import numpy as np
@@ -104,8 +104,19 @@ class Period(abc.ABC):
         """Return independent periods."""
 
     @abc.abstractmethod
-    def subs(self, values: Mapping[sp.Symbol, Scalar]) -> Period:
+    def _with(self, values: dict[sp.Symbol, Scalar]) -> Self:
+        """Return the period with checked values put for its symbols."""
+
+    def subs(self, values: Mapping[sp.Symbol, Scalar]) -> Self:
         """Return the period with values put for its symbols."""
+        try:
+            pairs = dict(values).items()
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"values must be a dict from symbols to numbers, not {checks.shown(values)}"
+            ) from None
+        # SymPy's own `subs` would evaluate a string.
+        return self._with({k: checks.real(str(k), v, symbolic=True) for k, v in pairs})
 
     @functools.cached_property
     def _pieces(self) -> list[quadrature.Piece]:

@@ -163,6 +163,11 @@ class Piece:
             self._nodes[level] = self._evaluate(x)
         return self._nodes[level]
 
+    def rough_mass(self) -> float:
+        """Return the coarsest rule's `mass`, which is far off if the rule has lost the density."""
+        with np.errstate(over="ignore"):
+            return float(self.nodes(0)[1].sum() * _COARSEST)
+
     @cached_property
     def mass(self) -> float:
         """The integral of the density over this piece."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import itertools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -73,8 +72,8 @@ class _UserPeriod(Period):
     def _values(self) -> dict[sp.Symbol, Scalar]:
         return {symbol: symbol for symbol in self.expr.free_symbols - {self.variable}}
 
-    def subs(self, values: Mapping[sp.Symbol, Scalar]) -> Self:
-        numbers = {k: exactly(checks.real(str(k), v, symbolic=True)) for k, v in values.items()}
+    def _with(self, values: dict[sp.Symbol, Scalar]) -> Self:
+        numbers = {symbol: exactly(value) for symbol, value in values.items()}
         return type(self)(self.expr.subs(numbers), self.variable)
 
     def _moments(self, order: int) -> sp.Expr:

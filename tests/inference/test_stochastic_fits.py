@@ -193,9 +193,24 @@ def test_a_start_with_a_fraction_of_a_case_is_no_convergence():
     rough = epi.fit_laplace(FLU, epi.sir(), IN_BED, start=GUESS | {"I0": 1}, **options)
     options["fixed"]["gamma"] = 0.5
     fit = epi.fit_iterated_filtering(FLU, epi.sir(), IN_BED, start=rough, rng=1, **options)
-    for found in (rough, fit):
+    priors = {"beta": stats.uniform(1, 2), "I0": stats.uniform(0.1, 0.2)}
+    options |= {"particles": 32, "draws": 10, "warmup": 0, "rng": 1}
+    drawn = epi.fit_mcmc(FLU, epi.sir(), IN_BED, priors=priors, **options)
+    for found in (rough, fit, drawn):
         assert not found.converged
         assert "of a person" in found.message
+
+
+def test_medians_that_lie_between_two_modes_are_reported():
+    c = sp.Symbol("c", real=True)  # only c near 1 or −1 lets anyone recover
+    rate = sp.Piecewise((X / 3, abs(c) > 0.9), (0, True))
+    model = epi.CompartmentModel(
+        flows={"recovery": (X, None, rate)}, initial={X: 100}, parameters=[c]
+    )
+    options = {"fixed": {"rho": 0.5}, "step": 1, "draws": 10, "warmup": 0, "chains": 2, "rng": 1}
+    with pytest.warns(UserWarning, match="the medians do not allow the data"):
+        fit = epi.fit_mcmc(DECAYED, model, THINNED, priors={"c": stats.uniform(-1, 2)}, **options)
+    assert sorted(np.sign(fit.draws["c"].groupby("chain").mean())) == [-1, 1]
 
 
 def test_a_fits_simulations_do_not_hang_on_the_last_digits_of_its_search():
