@@ -85,6 +85,32 @@ def _unsupported(formula: sp.Basic) -> ValueError:
 
 def value_code(formula: Any) -> str:
     """Return Python source for a formula's value."""
+    return _operation(formula, value_code)
+
+
+class SharedCode:
+    """Writes formulas so that a part that recurs is worked out once, in `lines` that come first.
+
+    Compiling takes time in proportion to the source, and derivatives repeat most of their rate.
+    """
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._names: dict[sp.Basic, str] = {}
+
+    def __call__(self, formula: Any) -> str:
+        """Return Python source for a formula's value."""
+        if formula.is_Atom or formula.is_number:
+            return value_code(formula)
+        if formula not in self._names:
+            code = _operation(formula, self)
+            self._names[formula] = name = f"s{len(self.lines)}"
+            self.lines.append(f"{name} = {code}")
+        return self._names[formula]
+
+
+def _operation(formula: Any, code: Callable[[Any], str]) -> str:
+    """Return the source of a formula's outermost operation, with its arguments from `code`."""
     kind = type(formula)
     if formula.is_Symbol:
         return formula.name
@@ -94,12 +120,12 @@ def value_code(formula: Any) -> str:
         number = complex(formula)
         return f"({math.nan if number.imag else number.real!r})"
     if kind is sp.Piecewise:
-        cases = (f"{value_code(value)} if {value_code(test)} else " for value, test in formula.args)
+        cases = (f"{code(value)} if {code(test)} else " for value, test in formula.args)
         return f"({''.join(cases)}nan)"
     arguments = list(formula.args)
     if kind is sp.Mul:  # parameters first, so that their product need not wait for the state
         arguments.sort(key=lambda factor: any(s.name[0] == "x" for s in factor.free_symbols))
-    parts = [value_code(argument) for argument in arguments]
+    parts = [code(argument) for argument in arguments]
     if formula.is_Relational:
         return f"({parts[0]} {formula.rel_op} {parts[1]})"
     if kind is sp.Not:

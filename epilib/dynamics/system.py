@@ -66,7 +66,9 @@ class System:
     @cached_property
     def rates(self) -> Any:
         """The compiled rate of each flow."""
-        return self._compile(self._for_each_rate(value_code))
+        code = machine_code.SharedCode()
+        lines = self._for_each_rate(code)
+        return self._compile([*code.lines, *lines])
 
     @cached_property
     def event(self) -> Any:
@@ -97,8 +99,10 @@ class System:
     def may_jump(self) -> Any:
         """The compiled test of whether time alone may make a rate jump; None if it cannot."""
         timed = [s for s in self._switches if s.has(TIME) and not s.has(*self._x)]
-        tests = [f"{code}[0] < {code}[1]" for code in map(range_code, timed)]
-        return self._compile([f"out[0] = 1.0 * ({' or '.join(tests)})"]) if tests else None
+        lines = ["out[0] = 0.0"]
+        for switch in timed:
+            lines += [f"low, high = {range_code(switch)}", "if low < high: out[0] = 1.0"]
+        return self._compile(lines) if timed else None
 
     def require_fixed_jumps(self, varied: Iterable[str]) -> None:
         """Refuse derivatives if the state, or a `varied` parameter, can move a jump."""
@@ -123,13 +127,14 @@ class System:
     @cached_property
     def partials(self) -> Any:
         """The compiled rates, then each one's derivatives by compartment and by parameter."""
-        lines, places = self._for_each_rate(value_code), itertools.count(len(self._rates))
+        code = machine_code.SharedCode()
+        lines, places = self._for_each_rate(code), itertools.count(len(self._rates))
         for f, rate in enumerate(self._rates):
             for slope in self._derivatives(rate, [*self._x, *self._p]):
-                lines.append(f"out[{(i := next(places))}] = {value_code(slope)}")
+                lines.append(f"out[{(i := next(places))}] = {code(slope)}")
                 if slope.has(sp.log):  # by its exponent, Iᵃ has the slope 0 log 0 at I = 0
                     lines.append(f"if out[{f}] == 0 and math.isnan(out[{i}]): out[{i}] = 0.0")
-        return self._compile(lines)
+        return self._compile([*code.lines, *lines])
 
     @cached_property
     def initial(self) -> Callable:

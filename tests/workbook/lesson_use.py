@@ -27,9 +27,9 @@ def worked_solutions(notebook):
 
 
 def run(kernel, source):
-    """Run code in one of nbval's kernels, and return its outputs. Errors and warnings fail."""
+    """Run code through a kernel's client, and return its outputs. Errors and warnings fail."""
     messages = []
-    reply = kernel.kc.execute_interactive(source, output_hook=messages.append, timeout=2000)
+    reply = kernel.execute_interactive(source, output_hook=messages.append, timeout=2000)
     outputs = [m["content"] for m in messages if {"text", "data"} & set(m["content"])]
     assert reply["content"]["status"] == "ok", "\n".join(reply["content"]["traceback"])
     warnings = [output["text"] for output in outputs if output.get("name") == "stderr"]
@@ -46,7 +46,7 @@ def drive_widgets(kernel):
 
 class LessonInUse(pytest.Item):
     def runtest(self):
-        kernel, notebook = self.parent.kernel, self.parent.nb
+        kernel, notebook = self.parent.kernel.kc, self.parent.nb
         for source in worked_solutions(notebook):
             verdict = run(kernel, source)[-1]["data"]["text/plain"]
             assert verdict == "✓ Correct.", f"{source}\n{verdict}"

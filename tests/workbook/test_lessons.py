@@ -7,7 +7,7 @@ from pathlib import Path
 import nbformat
 import pandas as pd
 import pytest
-from nbval.kernel import CURRENT_ENV_KERNEL_NAME, RunningKernel
+from nbval.kernel import CURRENT_ENV_KERNEL_NAME, start_new_kernel
 
 from epilib.workbook.exercises import catalogue
 from epilib.workbook.outputs import WIDGET_VIEW
@@ -31,12 +31,13 @@ def test_the_driver_finds_an_error_and_a_warning_at_the_ends(tmp_path):
         "@epi.explore(x=epi.Slider('x', 0, 2, step=1, value=1))\n"
         "def fragile(ax, x): ax.plot([1 / x, np.log(2 - x)])"
     )
-    kernel = RunningKernel(CURRENT_ENV_KERNEL_NAME, cwd=str(tmp_path))
+    manager, kernel = start_new_kernel(kernel_name=CURRENT_ENV_KERNEL_NAME, cwd=str(tmp_path))
     try:
         run(kernel, source)
         count, problems = drive_widgets(kernel)
     finally:
-        kernel.stop()
+        kernel.stop_channels()
+        manager.shutdown_kernel(now=True)
     assert count == 1
     assert {text.split(":")[0] for _, _, text in problems} == {
         "ZeroDivisionError",
