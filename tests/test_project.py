@@ -16,14 +16,11 @@ import epilib
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOORS = {
-    "foundations": 0,
-    "outbreaks": 1,
-    "dynamics": 1,
-    "datasets": 1,
-    "inference": 2,
-    "workbook": 3,
+ALLOWED = {
+    room: {room, "foundations"} for room in ("foundations", "outbreaks", "dynamics", "datasets")
 }
+ALLOWED["inference"] = {"inference", *ALLOWED}
+ALLOWED["workbook"] = {"workbook", "*", "__version__", *ALLOWED, *epilib.__all__}
 
 
 def test_the_conda_environment_matches_the_package():
@@ -50,15 +47,25 @@ def test_public_names_have_an_example_and_a_place_in_the_reference(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
+def imported(node):
+    """Return the dotted names within epilib that a statement imports."""
+    if not isinstance(node, ast.Import | ast.ImportFrom):
+        return []
+    assert not getattr(node, "level", 0), "imports are absolute"
+    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+    names = (prefix + alias.name for alias in node.names)
+    return [f"{name}.*" for name in names if name.split(".")[0] == "epilib"]
+
+
 def test_imports_point_downwards():
     for path in (ROOT / "epilib").glob("*/**/*.py"):
-        floor = FLOORS[path.relative_to(ROOT).parts[1]]
+        room = path.relative_to(ROOT).parts[1]
         tree = ast.parse(path.read_text("utf-8"))
         plots = [n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "plot"]
         excused = {node for plot in plots for node in ast.walk(plot)}
         for node in set(ast.walk(tree)) - excused:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("epilib."):
-                assert FLOORS[node.module.split(".")[1]] <= floor, f"{path}:{node.lineno}"
+            for name in imported(node):
+                assert name.split(".")[1] in ALLOWED[room], f"{path}:{node.lineno}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

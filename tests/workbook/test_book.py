@@ -1,14 +1,12 @@
 import re
-import shutil
 from pathlib import Path
 
 import pytest
 
 from epilib.workbook import cli
+from tests.workbook.browser import launch, needs_browser
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +36,12 @@ def test_a_book_is_rebuilt_but_other_files_are_left_alone(book, tmp_path, capsys
     assert "not a book's" in capsys.readouterr().err
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
+@needs_browser
 def test_the_mathematics_is_typeset_with_no_network(book):
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        browser = launch(playwright)
         page = browser.new_page(offline=True)
         page.goto((book / "index.html").as_uri())
         page.locator("main").get_by_role("link", name="01 · Infectious periods").click()

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -11,8 +10,7 @@ import urllib.request
 
 import pytest
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+from tests.workbook.browser import launch, needs_browser
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +56,12 @@ def test_the_server_is_local_and_wants_its_token(server):
         assert "00-start.ipynb" in [entry["name"] for entry in json.load(response)["content"]]
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH")
+@needs_browser
 def test_a_slider_in_lesson_02_changes_its_picture(server):
     from playwright.sync_api import expect, sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        browser = launch(playwright)
         # Tall enough that JupyterLab, which draws only what is in view, draws the whole lesson.
         page = browser.new_page(viewport={"width": 1280, "height": 16_000})
         page.set_default_timeout(120_000)

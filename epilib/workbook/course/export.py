@@ -1,7 +1,7 @@
 """Tables for a spreadsheet, in which names stay text."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,18 @@ class MarkSheet(ExportPlugin):
         write_table(path, _COLUMNS, rows)
         self.log.info("Exported %d rows to %s", len(rows), path)
 
+    def _unread(self, book: Gradebook, assignment: Any, student: Any) -> Iterator[Path]:
+        """Yield the student's misnamed or misplaced notebooks that may be for an assignment."""
+        course = self.parent.coursedir
+        folder = Path(course.format_path(course.submitted_directory, student.id, "."))
+        read = {Path(a.name, f"{x.name}.ipynb") for a in book.assignments for x in a.notebooks}
+        for path in sorted(folder.rglob("*.ipynb")):
+            inner = path.relative_to(folder)
+            named = [a.name for a in book.assignments if a.name in str(inner)]
+            hidden = any(part.startswith(".") for part in inner.parts)
+            if inner not in read and not hidden and (assignment.name in named or not named):
+                yield path
+
     def _row(self, book: Gradebook, assignment: Any, student: Any) -> list:
         course = self.parent.coursedir
         handed_in, graded = (
@@ -73,6 +85,9 @@ class MarkSheet(ExportPlugin):
             time, raw, penalty = script.timestamp, script.score, script.late_submission_penalty
             states["flagged"] = any(notebook.flagged for notebook in script.notebooks)
             states["to be marked by hand"] = graded and script.needs_manual_grade
+        for path in self._unread(book, assignment, student):
+            self.log.warning("nbgrader does not read %s. Is it for %s?", path, assignment.name)
+            states["misplaced file"] = True
         return [
             assignment.name,
             *(str(x or "") for x in (assignment.duedate, time)),

@@ -24,6 +24,7 @@ classic;;
 endless;;
 corrupt;;
 absent;;
+untidy;;
 """
 BLANK, COPY = "blank-cf05fc9e", "copy-e-f480e567"
 
@@ -80,6 +81,7 @@ def submit_everything(course):
     hand_in(course, "classic", CHAINS, model(course, CHAINS) | {"mean-path-answer": MEAN_FIELD})
     corrupt = hand_in(course, "corrupt", SIZES, model(course, SIZES))
     corrupt.write_bytes(corrupt.read_bytes()[:5000])
+    (course / "submitted" / "untidy" / f"{SIZES} (1).ipynb").write_bytes(corrupt.read_bytes())
     unruly = {
         "two-stages-answer": "while True: pass",
         "delayed-answer": model(course, SIZES)["delayed-answer"],
@@ -177,6 +179,11 @@ def test_a_corrupt_file_is_flagged_and_a_missing_one_is_told_apart(course):
     assert "is damaged" in (course / "feedback/corrupt" / SIZES / f"{SIZES}.html").read_text(
         "utf-8"
     )
+
+
+def test_a_misnamed_file_is_not_taken_for_no_work(course):
+    states = [marks(course)["untidy", name]["status"] for name in (SIZES, CHAINS)]
+    assert states == ["not handed in, misplaced file", "not handed in"]
 
 
 def test_feedback_explains_and_hides_the_tests_and_the_solutions(course):

@@ -195,6 +195,7 @@ def _judge_filter_fit(result: Any, arguments: tuple) -> str:
     if isinstance(found := as_numbers(result, (3,)), str):
         return found
     right = filter_fit(*arguments)
+    # A twelfth of the interval is about five standard errors of the model solution.
     if abs(found - right).max() < (right[2] - right[1]) / 12:
         return ""
     return "is further from the truth than Monte Carlo error can explain"
