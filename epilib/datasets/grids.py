@@ -18,6 +18,7 @@ from epilib.foundations import checks
 MOST_BYTES = 20 * 2**20
 MOST_ROWS = 200_000
 _WIDEST = 256  # columns of a worksheet that are looked at
+_LAST_ROW = 2**20  # of a worksheet
 _MARKS = [  # UTF-32's begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -90,6 +91,10 @@ def _worksheets(data: bytes, sheet: str | None) -> Iterator[Grid]:
     def rows(values: Any, formulas: Any) -> Iterator[Row]:
         pages = (page.iter_rows(1, None, 1, _WIDEST, True) for page in (values, formulas))
         for number, pair in enumerate(zip(*pages, strict=True), 1):
+            if number > _LAST_ROW:
+                raise IndexError(number)
+            if pair[1].count(None) == _WIDEST:  # one stray cell can bring a million such rows
+                continue
             # A formula that no spreadsheet has worked out must not pass for a gap.
             yield (
                 number,

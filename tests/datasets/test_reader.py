@@ -1,6 +1,7 @@
 import contextlib
 import datetime as dt
 import io
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -262,6 +263,20 @@ def test_the_size_limit(content, limit, size, monkeypatch):
     monkeypatch.setattr(grids, limit, size)
     with pytest.raises(ValueError, match="the limit is"):
         read(content)
+
+
+def with_an_empty_cell_in_row(number):
+    saved, stray = io.BytesIO(), f'<row r="{number}"><c r="A{number}"/></row></sheetData>'
+    with zipfile.ZipFile(io.BytesIO(workbook(a=ROWS))) as old, zipfile.ZipFile(saved, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"</sheetData>", stray.encode()))
+    return saved.getvalue()
+
+
+def test_a_cell_in_a_worksheets_last_row_is_harmless_and_one_beyond_it_is_damage():
+    assert_frame_equal(read(with_an_empty_cell_in_row(1_048_576)), read(workbook(a=ROWS)))
+    with pytest.raises(ValueError, match="not a readable xlsx"):
+        read(with_an_empty_cell_in_row(10**12))
 
 
 @given(
