@@ -8,7 +8,7 @@ lab: $(READY)  ## open the workbook; DIR=notebooks edits the lessons themselves
 	$(BIN)/epilib lab $(or $(DIR),workbook) $(ARGS)
 
 test: $(READY)  ## unit tests, docstring examples, and every lesson under nbval
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

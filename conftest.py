@@ -27,7 +27,10 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Skip what needs the US measles table unless it is here, since the tests download nothing."""
+    """Start with the longest files, and skip what needs the US table: tests download nothing."""
+    items.sort(
+        key=lambda item: not re.match(r"tests/workbook/course/test_grading|notebooks", item.nodeid)
+    )
     if us_cities.place().exists():
         return
     reason = "needs dalziel.rda: call epi.datasets.us_measles() once, or set EPILIB_DATA"
