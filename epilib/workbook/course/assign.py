@@ -1,11 +1,14 @@
 """Making a course folder, or bringing one up to date."""
 
 import logging
+import os
 import shutil
+import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
+from unittest.mock import patch
 
 import nbformat
 from nbgrader.api import Gradebook
@@ -127,7 +130,9 @@ def assign(students: list[Student], root: Path, sources: Path) -> list[str]:
     """Make or update the course in `root`, and return what to tell the lecturer."""
     _lay_out(root, sources)
     key = secret.Secret(root)
-    with chdir(root):
+    # nbgrader runs `alembic` by name, which is not on the path unless the environment is activated.
+    programs = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+    with chdir(root), patch.dict(os.environ, PATH=programs):
         course = CourseDirectory(config=PyFileConfigLoader("nbgrader_config.py", ".").load_config())
         with Gradebook(course.db_url, course.course_id) as book:
             everyone, added = _enrol(book, students)

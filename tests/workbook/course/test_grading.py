@@ -47,8 +47,9 @@ def final_size(n, m, rate, a, d):
 def run(folder, *words):
     # An empty Jupyter home, so that nobody's own settings reach the test.
     home = dict.fromkeys(["JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR"], str(folder.parent / "home"))
+    not_activated = os.environ | home | {"PATH": os.defpath}
     command = [sys.executable, "-m", *words]
-    done = subprocess.run(command, cwd=folder, env=os.environ | home, capture_output=True)
+    done = subprocess.run(command, cwd=folder, env=not_activated, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
 
