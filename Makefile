@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+QUICK := epilib notebooks/02-final-size.ipynb tests/test_project.py tests/foundations \
+	tests/outbreaks/test_limits.py tests/outbreaks/test_sellke.py tests/dynamics/test_kuramoto.py \
+	tests/inference/test_reports.py tests/inference/test_tsir.py tests/workbook/test_lessons.py
 
-.PHONY: lab test lint outputs book benchmarks study
+.PHONY: lab test quick lint outputs book benchmarks study
 
 lab: $(READY)  ## open the workbook; DIR=notebooks edits the lessons themselves
 	$(BIN)/epilib lab $(or $(DIR),workbook) $(ARGS)
 
 test: $(READY)  ## unit tests, docstring examples, and every lesson under nbval
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(ARGS)
+
+quick: $(READY)  ## every docstring example, one lesson and the fast unit tests
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(QUICK) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
