@@ -66,6 +66,9 @@ def test_form(path):
     if not path.name.startswith("00"):
         assert 3 <= len(worked_solutions(notebook)) <= 5
         assert path.name in LESSONS[0].read_text("utf-8")
+        prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+        for part in ["**Predict:**", "# A tempting mistake: ", "## Exercises", "## Summary"]:
+            assert part in prose
 
 
 def test_every_exercise_is_set_exactly_once():
