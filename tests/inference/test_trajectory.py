@@ -136,6 +136,8 @@ def test_seasons_are_recovered_with_births_from_the_table(season, error):
     assert fit.converged
     assert_allclose(found["beta"], 500 * (1 + 0.1 * np.cos(2 * np.pi * (found.index - 0.2))), error)
     assert (found["lower"] < found["beta"]).all()
+    if season == "sinusoid":
+        assert_allclose(fit.estimates[["amplitude", "peak"]], [0.1, 0.2], atol=0.01)
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epilib as epi
+from epilib.inference.reconstruction import reconstruct
+from epilib.inference.series import Series
 from epilib.inference.smoothers import SMOOTHERS
 
 LONDON, HASTINGS = map(epi.datasets.uk_measles, ["London", "Hastings"])
@@ -92,6 +94,14 @@ def test_estimates_centre_on_the_truth_and_intervals_cover_it():
     # Noise in the reports is noise in the regressor, and pulls its coefficient down.
     noisy = [epi.fit_tsir(simulated(seed)).estimates["alpha"] for seed in range(40)]
     assert np.mean(noisy) < np.mean([fit.estimates["alpha"] for fit in fits]) - 0.005
+
+
+def test_the_error_of_the_reporting_rate_is_its_scatter_when_reports_are_few():
+    rng, table = np.random.default_rng(1), {"time": range(104), "births": 4000}
+    tables = (pd.DataFrame(table | {"cases": rng.poisson(40, 104)}) for _ in range(300))
+    found = [reconstruct(Series(cases), "linear", "births_on_cases", 1) for cases in tables]
+    scatter = np.std([np.log(each.reporting.mean()) for each in found])
+    assert np.mean([each.log_error for each in found]) == pytest.approx(scatter, rel=0.12)
 
 
 @pytest.mark.parametrize("regression", list(SMOOTHERS)[1:])

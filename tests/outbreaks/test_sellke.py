@@ -39,9 +39,14 @@ def test_pressure_is_the_integral_of_the_infectives(n, m, rate, seed):
 
 def test_the_picture_puts_each_infection_on_the_pressure_curve():
     outbreak = epi.StandardSIR(susceptibles=10, contact_rate=3).sellke(rng=1)
-    curve, infections = (line.get_data() for line in outbreak.plot().lines)
+    ax = outbreak.plot()
+    curve, infections = (line.get_data() for line in ax.lines)
     assert len(infections[0]) == outbreak.final_size > 0
     np.testing.assert_allclose(np.interp(infections[0], *curve), infections[1])
+    passed, missed = (np.array(bars.get_segments()) for bars in ax.collections)
+    np.testing.assert_allclose(passed, [[[0, y], [x, y]] for x, y in zip(*infections, strict=True)])
+    assert len(missed) == 10 - outbreak.final_size > 0
+    assert missed[..., 1].min() > curve[1].max()
 
 
 def test_a_seed_repeats_and_endless_work_is_refused():
