@@ -1,6 +1,7 @@
 """Settings shared by the tests, the docstring examples and nbval."""
 
 import re
+import signal
 
 import matplotlib
 import pytest
@@ -37,6 +38,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if re.search(r"20-boston\.ipynb|us_measles|real_boston", item.nodeid):
             item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.fixture
+def interruptible():
+    """Undo the order to ignore interrupts that a process started in the background inherits."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,8 @@ Examples
 
 from importlib import import_module as _import_module
 
+from epilib.foundations import interrupts as _interrupts
+
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so that `import epilib` costs nothing.
@@ -65,7 +67,9 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'epilib' has no attribute {name!r}")
-    home = _import_module(f"epilib.{_HOMES[name]}")
+    with _interrupts.interrupts_held:
+        home = _import_module(f"epilib.{_HOMES[name]}")
+        _interrupts.hold_interrupts_while_compiling()
     value = globals()[name] = home if name == _HOMES[name] else getattr(home, name)
     return value
 

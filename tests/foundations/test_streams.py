@@ -1,5 +1,4 @@
 import _thread
-import signal
 import threading
 import time
 
@@ -158,10 +157,7 @@ def test_one_seed_gives_one_result_whatever_the_threads(simulate, monkeypatch):
 
 
 @pytest.mark.parametrize("simulate", SIMULATORS.values(), ids=SIMULATORS)
-def test_an_interrupt_stops_one_long_run_and_its_thread(simulate, request):
-    # A process started in the background inherits an order to ignore interrupts.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+def test_an_interrupt_stops_one_long_run_and_its_thread(simulate, interruptible):
     simulate(times=[1], rng=1)
     threads = threading.active_count()
     timer = threading.Timer(0.5, _thread.interrupt_main)

@@ -1,6 +1,5 @@
 import _thread
 import itertools
-import signal
 import threading
 import tracemalloc
 from collections import defaultdict
@@ -193,9 +192,7 @@ def test_threads_change_nothing(monkeypatch, options):
 
 
 @pytest.mark.parametrize("replicates", [1, 3])
-def test_an_interrupt_stops_the_filter_and_its_threads(replicates, request):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+def test_an_interrupt_stops_the_filter_and_its_threads(replicates, interruptible):
     flu()
     threads, timer = threading.active_count(), threading.Timer(0.3, _thread.interrupt_main)
     timer.start()
