@@ -4,11 +4,13 @@ import re
 import subprocess
 import sys
 import tomllib
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 
 import epilib
@@ -33,6 +35,17 @@ def test_every_dependency_is_pinned_within_its_range():
     pins = {canonicalize_name(name): version for name, version in pairs}
     for need in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
         assert pins[canonicalize_name(need.name)] in need.specifier
+
+
+@pytest.mark.parametrize("python", ["3.11.0", "3.12.0", "3.13.0"])
+def test_the_pins_install_on_every_supported_python(python):
+    lines = re.findall(r"(?m)^\w.*", (ROOT / "constraints.txt").read_text())
+    installed = {canonicalize_name(each.name): each for each in metadata.distributions()}
+    for pin in map(Requirement, lines):
+        package = installed.get(canonicalize_name(pin.name))
+        applies = not pin.marker or pin.marker.evaluate({"python_full_version": python})
+        if applies and package and package.version in pin.specifier:
+            assert python in SpecifierSet(package.metadata.get("Requires-Python", "")), pin
 
 
 def test_importing_loads_nothing_heavy():
