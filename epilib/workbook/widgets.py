@@ -228,6 +228,8 @@ class Explorer:
         values = {k: self._declared[k]._read(widget.value) for k, widget in self.controls.items()}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            # As in a cell, what one library deprecates in another is not the reader's concern.
+            warnings.filterwarnings("ignore", "", DeprecationWarning, r"(?!__main__\Z)")
             figure, png = SummarisedFigure(), io.BytesIO()
             axes = lay_out(figure, 1, self._panels)
             began = time.perf_counter()

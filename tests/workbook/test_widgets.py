@@ -40,6 +40,17 @@ def test_errors_and_warnings_show_in_place_as_text_and_then_clear():
     assert explorer.problem == explorer._message.value == ""
 
 
+@pytest.mark.parametrize(
+    ("module", "shown"), [("__main__", "DeprecationWarning: old"), ("sympy.core.evalf", "")]
+)
+def test_a_deprecation_shows_only_if_the_notebook_causes_it(module, shown):
+    @epi.explore(x=SLIDER)
+    def explorer(ax, x):
+        warnings.warn_explicit("old", DeprecationWarning, "file.py", 1, module)
+
+    assert explorer.problem == shown
+
+
 def test_later_cells_cannot_change_a_widget():
     notebook = {"height": 7}
     exec("def helper(): return height\ndef draw(ax, x): ax.plot([height, helper()])", notebook)
