@@ -1,5 +1,7 @@
 """The error of doubles at n = 2,000, against Ball's equations in many digits."""
 
+import os
+
 import epilib as epi
 
 CASES = [
@@ -14,6 +16,7 @@ CASES = [
 ]
 
 if __name__ == "__main__":
+    os.environ["EPILIB_PROGRESS"] = "0"
     print("Largest relative error among probabilities above 1e-250")
     for period, rate in CASES:
         model = epi.StandardSIR(susceptibles=2000, contact_rate=rate, period=period)
