@@ -27,12 +27,12 @@ def _check_label(label: object) -> None:
         raise ValueError(f"label {label!r} would show raw LaTeX; use Unicode, such as λ or R₀")
 
 
-def _look(label: str) -> dict[str, Any]:
-    return {
-        "description": label,
-        "style": {"description_width": "11em"},
-        "layout": {"width": "32em", "max_width": "95%"},
-    }
+def _line_up(controls: list[ipywidgets.ValueWidget]) -> None:
+    """Give the labels one width that holds the longest, since a browser would cut it short."""
+    width = max([11, *(round(0.6 * len(control.description)) for control in controls)])
+    for control in controls:
+        control.style.description_width = f"{width}em"
+        control.layout.width, control.layout.max_width = f"{width + 21}em", "95%"
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Slider:
             value=number(self.value),
             readout_format="d" if whole else f".{decimals}f",
             continuous_update=False,  # one event on release, so that none queue up
-            **_look(self.label),
+            description=self.label,
         )
 
     def _read(self, position: float) -> float:
@@ -128,7 +128,7 @@ class Choice:
         object.__setattr__(self, "value", value)
 
     def _widget(self) -> ipywidgets.ValueWidget:
-        settings = {"options": list(self.options), "value": self.value, **_look(self.label)}
+        settings = {"options": list(self.options), "value": self.value, "description": self.label}
         if all(isinstance(name, numbers.Real) for name in self.options):
             return ipywidgets.SelectionSlider(continuous_update=False, **settings)
         return ipywidgets.Dropdown(**settings)
@@ -202,6 +202,7 @@ class Explorer:
     ) -> None:
         self._draw, self._declared, self._panels = _with_frozen_globals(draw), declared, panels
         self.controls = {name: control._widget() for name, control in declared.items()}
+        _line_up(list(self.controls.values()))
         self.button = ipywidgets.Button(description="Run", icon="play") if run_button else None
         self.problem, self.seconds, self._summary = "", (0.0, 0.0), ""
         # Replacing an image's bytes, unlike clearing an output, never leaves the page blank.

@@ -94,3 +94,11 @@ def test_a_player_and_its_slider_follow_each_other():
     player.value = 7
     slider.value = 1.2
     assert (seen, player.value) == ([1.5, 1.7, 1.2], 2)
+
+
+def test_the_labels_share_a_width_that_holds_the_longest():
+    long = epi.Choice("fortnights between two knots of the spline", ["one", "two"])
+    explorer = epi.explore(x=SLIDER, knots=long)(lambda ax, x, knots: ax.plot([x]))
+    (width,) = {control.style.description_width for control in explorer.controls.values()}
+    # A letter of JupyterLab's font is a little over half an em wide, on average.
+    assert float(width.removesuffix("em")) > 0.55 * len(long.label)
