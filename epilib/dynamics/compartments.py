@@ -349,9 +349,10 @@ class CompartmentModel:
         runs : int
             They are shared among the cores.
         step : number, optional
-            Cut each interval between `times` into equal steps Δt no longer than this. In a step,
-            each person leaves with probability 1 − exp(−Δt × the rate per person), by an exit
-            chosen in proportion to its rate. Births are Poisson.
+            Take equal steps Δt no longer than this, from each of `times`, and each jump that time
+            makes in a rate, to the next. In a step, each person leaves with probability
+            1 − exp(−Δt × the rate per person), by an exit chosen in proportion to its rate. Births
+            are Poisson.
         rng : int or numpy.random.Generator, optional
 
         Returns

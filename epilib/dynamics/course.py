@@ -55,8 +55,10 @@ def initial_state(system: System, values: np.ndarray) -> np.ndarray:
     return np.maximum(state, 0.0)
 
 
-def course(system: System, parameters: Any, times: Any, start: Any) -> Course:
-    """Check the arguments that solving and simulating share."""
+def course(
+    system: System, parameters: Any, times: Any, start: Any, state: np.ndarray | None = None
+) -> Course:
+    """Check the arguments that solving and simulating share. The state is the model's by default."""
     start = float(checks.real("start", start))
     times = checks.times(times, start)
     given = by_name("parameters", parameters, "parameter", system.parameters)
@@ -75,7 +77,9 @@ def course(system: System, parameters: Any, times: Any, start: Any) -> Course:
         values = values.repeat(len(edges) - 1, axis=0)
         for i, (when, value) in schedules.items():
             values[:, i] = value[np.searchsorted(when, edges[:-1], "right") - 1]
-    return Course(times, edges, values, initial_state(system, values[0]))
+    return Course(
+        times, edges, values, initial_state(system, values[0]) if state is None else state
+    )
 
 
 def in_whole_people(system: System, state: np.ndarray) -> np.ndarray:
@@ -100,6 +104,12 @@ def rounded(states: np.ndarray) -> np.ndarray:
 def resolution(edges: np.ndarray) -> float:
     """Return the precision to which the time of a jump is known."""
     return 4.5e-16 * max(abs(edges[0]), abs(edges[-1]))
+
+
+@njit(cache=True)
+def slack(edges: np.ndarray, step: float) -> float:
+    """Return how near a jump must be to the start of a step, to count as at it."""
+    return 1e-9 * min(step, edges[-1] - edges[0]) + 4 * resolution(edges)
 
 
 @njit(cache=True)

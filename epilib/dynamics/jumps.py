@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from epilib.dynamics import ode_kernel, odes, steps
-from epilib.dynamics.course import LARGEST_COUNT, Course
+from epilib.dynamics.course import LARGEST_COUNT, Course, slack, split_at_jumps
 from epilib.dynamics.machine_code import LEAN, call
 from epilib.dynamics.system import System
 from epilib.foundations import ensemble, streams
@@ -127,22 +127,30 @@ def _by_thinning(
 def _by_steps(
     model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
 ) -> float:
-    """Cut each interval between times into equal steps, with the rates of each step's start."""
+    """Take equal steps from each time or jump to the next, at the rates just after their start."""
     rule, longest, space, faulty = model
     times, edges, values, state = course
     (draws, tallies, own, faults, _), countdown = space, BETWEEN_PULSES
+    near, renews = slack(edges, longest), rule[2] != steps.NO_RENEWAL
     for run in range(0, len(out), steps.LANES):
         size, stretch, begin = min(steps.LANES, len(out) - run), -1, edges[0]
+        dt = 0.0
         for j in range(size):
             draws[j], faults[j] = streams.stream_of(key, first + run + j), math.inf
             _restart(tallies[j], state)
         for row in range(len(times)):
-            length = times[row] - begin
-            count = math.ceil(length / longest * (1 - 1e-9))
-            for k in range(count if faults[0] == math.inf else 0):
-                dt = length / count
-                t = begin + k * dt
-                while stretch + 1 < len(values) and edges[stretch + 1] <= t + 1e-9 * dt:
+            left = 0
+            while left or (begin < times[row] and faults[0] == math.inf):
+                if not left:
+                    cut = stretch + 1
+                    while cut < len(values) and edges[cut] <= begin + near:
+                        cut += 1
+                    # A renewal model's step is a generation, and cannot be cut.
+                    end = times[row] if renews or edges[cut] > times[row] - near else edges[cut]
+                    left = max(math.ceil((end - begin) / longest * (1 - 1e-9) - near / longest), 1)
+                    dt, begin = (end - begin) / left, end
+                t, left = begin - left * dt + near, left - 1
+                while stretch + 1 < len(values) and edges[stretch + 1] <= t:
                     stretch += 1
                     for j in range(size):
                         for i in range(own.shape[1]):
@@ -154,7 +162,6 @@ def _by_steps(
                         return math.nan
             for j in range(size):
                 _record(tallies[j], len(state), out, run + j, row)
-            begin = times[row]
         for j in range(size):
             if faults[j] < math.inf:
                 for i in range(len(faulty)):
@@ -197,12 +204,14 @@ def simulate(
     step: float | None,
     key: Stream,
     spread: int = steps.NO_RENEWAL,
+    euler: bool = False,
 ) -> np.ndarray:
     """Return counts: runs × times × (compartments, then flows since the start).
 
-    `spread` is as in `steps.advance`.
+    `spread` and `euler` are as in `steps.advance`.
     """
     _refuse_long_work(system, course, runs, step)
+    course = split_at_jumps(system, course) if step else course
     thinned = step is None and system.varies_in_time
     kernel = _by_steps if step else _by_thinning if thinned else _by_gillespie
     address = system.rates.address
@@ -214,7 +223,7 @@ def simulate(
         model: tuple = address, helper, system.ends, tally, rates
         if step:
             space = steps.batch(len(tally), len(rates), len(system.parameters))
-            model = (address, system.ends, spread, False), step, space, tally
+            model = (address, system.ends, spread, False, euler), step, space, tally
         t = kernel(model, tuple(course), key, out[first:last], first, signals)
         if not math.isnan(t):
             raise fault(system, t, tally, course.values_at(t))

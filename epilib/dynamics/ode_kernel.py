@@ -33,23 +33,25 @@ def slope(model: tuple, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray)
     for i in range(n):
         x[i] = max(y[i], 0.0)  # a trial stage may overshoot, and a root of it would be NaN
     call(address, t, t, x, p, rates)
-    for row in range(len(chosen) + 1):
-        first = row * (n + m)
-        for i in range(n):
-            out[first + i] = 0.0
-        for f in range(m):
-            flow = rates[f]
-            if row:
-                partials = m + f * (n + len(p))
-                flow = rates[partials + n + chosen[row - 1]]
-                for i in range(n):
-                    if y[first + i] != 0:
-                        flow += rates[partials + i] * y[first + i]
-            out[first + n + f] = flow
-            if ends[f, 0] < n:
-                out[first + ends[f, 0]] -= flow
-            if ends[f, 1] < n:
-                out[first + ends[f, 1]] += flow
+    width, rows = np.uint64(n + m), np.uint64(len(chosen) + 1)  # unsigned, to spare wrap-around
+    for i in range(len(out)):
+        out[i] = 0.0
+    for f in range(m):
+        own, partials = np.uint64(n + f), m + f * (n + len(p))
+        out[own] = rates[f]
+        for row in range(np.uint64(1), rows):
+            out[row * width + own] = rates[partials + n + chosen[row - np.uint64(1)]]
+        for i in range(np.uint64(n if len(chosen) else 0)):
+            partial = rates[partials + np.int64(i)]
+            if partial != 0:
+                for row in range(np.uint64(1), rows):
+                    if y[row * width + i] != 0:
+                        out[row * width + own] += partial * y[row * width + i]
+        for side in range(2):
+            if ends[f, side] < n:
+                end, sign = np.uint64(ends[f, side]), 2.0 * side - 1.0
+                for row in range(rows):
+                    out[row * width + end] += sign * out[row * width + own]
 
 
 @_compiled
@@ -90,6 +92,18 @@ def has_bad_rate(rates: np.ndarray, peaks: np.ndarray, tolerance: float) -> bool
     return not total < math.inf
 
 
+@_inlined
+def _combine(weights: np.ndarray, count: int, slopes: np.ndarray, out: np.ndarray) -> None:
+    """Put a weighted sum of the first slopes into `out`, a row at a time so that it vectorises."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for j in range(count):
+        weight = weights[j]
+        if weight != 0:
+            for i in range(len(out)):
+                out[i] += weight * slopes[j, i]
+
+
 @_compiled
 def _stages(
     model: tuple,
@@ -102,11 +116,9 @@ def _stages(
 ) -> None:
     t, h, earliest, latest = span
     for stage in range(*stages):
+        _combine(_WEIGHTS[stage], stage, slopes, trial)
         for i in range(len(y)):
-            total = 0.0
-            for j in range(stage):
-                total += _WEIGHTS[stage, j] * slopes[j, i]
-            trial[i] = y[i] + h * total
+            trial[i] = y[i] + h * trial[i]
         # Keeping inside the stretch leaves a jump at either end to its neighbours.
         slope(model, min(max(t + _NODES[stage] * h, earliest), latest), trial, p, slopes[stage])
 
@@ -116,11 +128,10 @@ def _error(
     h: float, y: np.ndarray, new: np.ndarray, slopes: np.ndarray, scales: np.ndarray
 ) -> float:
     fifth = third = 0.0
+    _combine(_ERROR_5, 13, slopes, slopes[13])  # these rows are idle until the interpolation
+    _combine(_ERROR_3, 13, slopes, slopes[14])
     for i in range(len(y)):
-        high = low = 0.0
-        for j in range(13):
-            high += _ERROR_5[j] * slopes[j, i]
-            low += _ERROR_3[j] * slopes[j, i]
+        high, low = slopes[13, i], slopes[14, i]
         weight = h / (max(abs(y[i]), abs(new[i])) + scales[i])
         fifth += (weight * high) ** 2
         third += (weight * low) ** 2
@@ -172,7 +183,7 @@ def advance(
     stretch, row, elapsed, h = position
     n, m, size = len(model[3]), len(model[1]), memory.shape[1]
     y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
-    slopes, terms, work = np.empty((16, size)), np.empty((size, 7)), np.empty((3, size))
+    slopes, terms, work = np.empty((16, size)), np.zeros((size, 7)), np.empty((3, size))
     new, trial, scales = work[0], work[1], work[2]
     while stretch < len(values):
         p, begin, length = values[stretch], edges[stretch], edges[stretch + 1] - edges[stretch]
@@ -205,11 +216,15 @@ def advance(
                     y[i] = new[i] if new[i] == new[i] else y[i]
                 return BAD_RATE, (stretch, row, elapsed + step, h)
             reached = length if step == length - elapsed else elapsed + step
-            if row < len(times) and times[row] - begin <= reached:
+            if row < len(times) and times[row] - begin < reached:
                 _stages(model, (13, 16), span, y, p, slopes, trial)
                 _fit_polynomials(step, y, new, slopes, terms)
+            elif row < len(times) and times[row] - begin == reached:
+                for i in range(size):  # at the very end, the other terms count for nothing
+                    terms[i, 0] = new[i] - y[i]
             while row < len(times) and times[row] - begin <= reached:
                 fraction = min((times[row] - begin - elapsed) / step, 1.0)
+                fraction = 1.0 if times[row] - begin == reached else fraction
                 for first in range(0, size, n + m):
                     for i in range(first, first + n):
                         out[row, i] = y[i] + _change_by(terms, i, fraction)

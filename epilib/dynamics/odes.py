@@ -29,13 +29,24 @@ def _finish(table: np.ndarray, first_total: int) -> None:
 
 
 class Solver:
-    """One solution in progress, with its derivatives by the `chosen` parameters."""
+    """One solution in progress, with its derivatives by the `chosen` parameters.
+
+    A `rough` one takes the course to be split at its jumps already, and its rates to be smooth
+    between the times that are asked for.
+    """
 
     def __init__(
-        self, system: System, course: Course, tolerance: float, chosen: Sequence[int] = ()
+        self,
+        system: System,
+        course: Course,
+        tolerance: float,
+        chosen: Sequence[int] = (),
+        *,
+        rough: bool = False,
     ) -> None:
         self._system, self._tolerance = system, tolerance
-        self._times, self._edges, self._values, state = split_at_jumps(system, course)
+        course = course if rough else split_at_jumps(system, course)
+        self._times, self._edges, self._values, state = course
         self._n, self._m = n, m = len(state), len(system.flows)
         size = (1 + len(chosen)) * (n + m)
         if size * len(self._times) > MOST_NUMBERS:
@@ -63,7 +74,8 @@ class Solver:
         self._longest = np.inf
         if system.varies_in_time:  # or a solver at rest could stride over a smooth pulse
             spacing = np.diff(self._times, prepend=self._edges[0]).max()
-            self._longest = min(spacing, (self._edges[-1] - self._edges[0]) / _FEWEST_STEPS)
+            share = (self._edges[-1] - self._edges[0]) / _FEWEST_STEPS
+            self._longest = spacing if rough else min(spacing, share)
 
     @property
     def _now(self) -> float:
@@ -98,7 +110,7 @@ class Solver:
     def _parameters(self) -> np.ndarray:
         return self._values[self._position[0]]
 
-    def solve(self, *, cumulative: bool) -> np.ndarray:
+    def solve(self, *, cumulative: bool, most_steps: float = np.inf) -> np.ndarray:
         """Return an array: times × (value, then derivatives) × (compartments, then flows).
 
         A flow's entry is what it moved since the start or, if not `cumulative`, the previous time.
@@ -106,12 +118,12 @@ class Solver:
         if (status := self.advance(_BUDGET)) != kernel.FINISHED:
             with Progress("solving", len(self._times)) as progress:
                 progress.advance(self._position[1])
-                self._persevere(status, progress)
+                self._persevere(status, progress, most_steps)
         table = self._out.reshape(len(self._times), -1, self._n + self._m)
         _finish(table, self._n if cumulative else self._n + self._m)
         return table
 
-    def _persevere(self, status: int, progress: Progress) -> None:
+    def _persevere(self, status: int, progress: Progress, most_steps: float) -> None:
         """Change method as needed. Only forced steps cross a jump that depends on the state."""
         before, method, slow_spells = self._edges[0], _EXPLICIT, 0
         while status != kernel.FINISHED:
@@ -129,6 +141,8 @@ class Solver:
                     f"it needs more than {_MOST_STEPS:.0e} steps. If a threshold switches a rate "
                     "on and off without end, smooth it with tanh; if not, solve a shorter stretch"
                 )
+            if (most_steps := most_steps - _BUDGET) <= 0:
+                raise self._failure("it needs too many steps for a search")
             before, row = self._now, self._position[1]
             status = self.advance(_BUDGET, method)
             progress.advance(self._position[1] - row)

@@ -123,7 +123,7 @@ class Renewal:
             flows["birth"], initial[S] = (None, S, b), S0
         own = sorted(sp.Tuple(*self.kernel).free_symbols, key=str) + [iota] * self.imports
         parameters = [beta, delta, *own, *([b, N, S0] if self.births else [N]), I0]
-        return CompartmentModel(flows=flows, initial=initial, parameters=parameters)
+        return CompartmentModel(flows=flows, initial=initial, parameters=parameters, infected=past)
 
     @property
     def parameters(self) -> tuple[sp.Symbol, ...]:

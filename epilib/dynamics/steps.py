@@ -54,6 +54,9 @@ def _draw_exits(
                 last = f
         if last < 0:
             continue
+        for j in range(size if rule[4] else 0):
+            if lanes[0, j]:
+                lanes[1, j] = -lanes[0, j] * math.log1p(-min(lanes[1, j] / lanes[0, j], 0.999))
         streams.leavers(draws, lanes, crowded)
         for f in range(last):
             for j in range(size if ends[f, 0] == source else 0):
@@ -91,7 +94,8 @@ def advance(rule: tuple, space: tuple, size: int, t: float, dt: float) -> None:
     """Step the first lanes of a `batch`. One that cannot move stands still, with t for its fault.
 
     The rule is the address of the rates; the flows' ends; the place of a renewal model's delta
-    among the parameters, or else `NO_RENEWAL`; and whether the lanes are usually full.
+    among the parameters, or else `NO_RENEWAL`; whether the lanes are usually full; and whether a
+    person leaves with Euler's chance, rate × dt, which keeps the mean stay in a compartment.
     """
     (address, ends, spread), (draws, tallies, values, faults, scratch) = rule[:3], space
     rates, m = scratch[0], len(ends)

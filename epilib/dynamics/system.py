@@ -30,6 +30,7 @@ class System:
     """
 
     def __init__(self, definition: Definition) -> None:
+        self._definition = definition
         compartments = [compartment for compartment, _ in definition.initial]
         self.compartments = [compartment.name for compartment in compartments]
         self.flows = [name for name, _ in definition.flows]
@@ -45,6 +46,9 @@ class System:
         self._initial = [machine_code.simplest(x.xreplace(ours)) for _, x in definition.initial]
         self.varies_in_time = any(rate.has(TIME) for rate in self._rates)
         self._switches = {s for f in [*self._rates, *self._initial] for s in _switches(f)}
+
+    def __reduce__(self) -> tuple:
+        return system_of, (self._definition,)
 
     def _compile(self, lines: list[str]) -> Any:
         return machine_code.compile_lines(lines, len(self._x), len(self._p))
@@ -104,17 +108,20 @@ class System:
             lines += [f"low, high = {range_code(switch)}", "if low < high: out[0] = 1.0"]
         return self._compile(lines) if timed else None
 
+    def moving_a_jump(self, varied: Iterable[str]) -> list[str]:
+        """Return those of some compartments and parameters that are inside a switch."""
+        held = {symbol for switch in self._switches for symbol in switch.free_symbols}
+        symbols = dict(zip([*self.compartments, *self.parameters], self._x + self._p, strict=True))
+        return [name for name in varied if symbols.get(name) in held]
+
     def require_fixed_jumps(self, varied: Iterable[str]) -> None:
         """Refuse derivatives if the state, or a `varied` parameter, can move a jump."""
-        held = {symbol for switch in self._switches for symbol in switch.free_symbols}
-        names, moving = [*self.compartments, *self.parameters], {*self.compartments, *varied}
-        for name, symbol in zip(names, [*self._x, *self._p], strict=True):
-            if name in moving and symbol in held:
-                raise ValueError(
-                    f"derivatives cannot follow a jump that moves, and {name} is inside a "
-                    "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
-                    + ("" if name in self.compartments else f"; or hold {name} fixed")
-                )
+        for name in self.moving_a_jump([*self.compartments, *varied]):
+            raise ValueError(
+                f"derivatives cannot follow a jump that moves, and {name} is inside a "
+                "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
+                + ("" if name in self.compartments else f"; or hold {name} fixed")
+            )
 
     def _derivatives(self, formula: sp.Expr, variables: Iterable[sp.Symbol]) -> list[sp.Expr]:
         def derivative(variable: sp.Symbol) -> sp.Expr:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from scipy import stats
 from epilib.foundations import checks, ensemble
 from epilib.foundations.checks import Seed
 from epilib.foundations.progress import Progress
-from epilib.inference.ascent import Peak
 from epilib.inference.fit import Fit
 from epilib.inference.series import Series
 
@@ -21,47 +20,45 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Transmission(NamedTuple):
-    """β at some phases of its cycle, and the standard error of its logarithm."""
-
-    phases: np.ndarray
-    beta: np.ndarray
-    log_error: np.ndarray
-
-
-def transmission(
-    phases: np.ndarray, beta: np.ndarray, slopes: np.ndarray, peak: Peak
-) -> Transmission:
-    """Carry a covariance to β, given its derivatives by the working parameters."""
-    variances = np.einsum("ij,jk,ik->i", slopes, peak.covariance, slopes)
-    return Transmission(phases, beta, np.sqrt(np.maximum(variances, 0)) / np.maximum(beta, 1e-300))
-
-
 class CaseFit(Fit):
     """A `Fit` to counts over time.
 
     Attributes
     ----------
-    details : dict
-        Tables that belong to the method; the function that made the fit describes them.
+    clock : str
+        The unit of the rates, what time 0 is, and when the model starts.
     """
 
     def __init__(
         self,
-        peak: Peak,
+        surface: Any,
         series: Series,
         fitted: dict[str, np.ndarray],
         simulators: Mapping[str, Callable[..., np.ndarray]],
-        beta: Any,  # returns a Transmission
+        beta: Any,  # from theta to a Series of β
         *,
+        clock: str,
         free: int | None = None,
         details: dict[str, pd.DataFrame] | None = None,
+        doubts: Iterable[str] = (),
+        remarks: Iterable[str] = (),
+        guesses: dict[str, float] | None = None,
     ) -> None:
-        super().__init__(peak)
+        super().__init__(surface, doubts, remarks)
         self._series, self._fitted, self._simulators, self._beta = series, fitted, simulators, beta
-        self._free, self.details = free or len(peak.names), details or {}
-        if peak.unidentified:
-            warnings.warn(f"{self.message}. Fix some of them at known values", stacklevel=3)
+        self._free, self.clock = free or len(surface.names), clock
+        self._own_guesses = guesses
+        self.details |= details or {}
+        if surface.unidentified:
+            warnings.warn(f"{self._undetermined()}. Fix some of them at known values", stacklevel=3)
+
+    def _guesses(self) -> dict[str, float]:
+        guesses = self._own_guesses or super()._guesses()
+        knots = [value for name, value in guesses.items() if name.startswith("beta_")]
+        return {"beta": float(np.mean(knots))} | guesses if knots else guesses
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), self.clock]
 
     def fitted_values(self) -> pd.DataFrame:
         """Return the "cases" and their "fitted" values, by time, with the estimated states.
@@ -76,21 +73,28 @@ class CaseFit(Fit):
     def transmission(self, level: float = 0.95) -> pd.DataFrame:
         """Return "beta" with "lower" and "upper" bounds, by phase: 0 to 1 is one cycle.
 
+        β(t) is the parameter beta times whatever varies with time in its flow's rate. If that does
+        not repeat, the rows are the table's times.
+
         Examples
         --------
         >>> epi.fit_tsir(epi.datasets.uk_measles()).transmission().shape
         (26, 3)
         """
         reach = stats.norm.ppf((1 + float(checks.real("level", level, 0, 1, exclusive=True))) / 2)
-        phases, beta, error = self._beta()
-        factor = np.exp(np.where(reach * error < 600, reach * error, np.inf))
-        table = {"beta": beta, "lower": beta / factor, "upper": np.maximum(beta, 1e-300) * factor}
-        return pd.DataFrame(table, pd.Index(phases, name="phase")).sort_index()
+        theta, covariance = self._surface.mle.theta, self._surface.covariance
+        curve, nudges = self._beta(theta), 1e-6 * np.eye(len(theta))
+        slopes = np.array([self._beta(theta + x) - self._beta(theta - x) for x in nudges]) / 2e-6
+        beta, variances = curve.to_numpy(), np.einsum("it,ij,jt->t", slopes, covariance, slopes)
+        logs = reach * np.sqrt(np.maximum(variances, 0)) / (floor := np.maximum(beta, 1e-300))
+        factor = np.exp(np.where(logs < 600, logs, np.inf))
+        table = {"beta": beta, "lower": beta / factor, "upper": floor * factor}
+        return pd.DataFrame(table, curve.index).sort_index()
 
     def profile(self, parameter: str, values: Any) -> pd.Series:
         """Return the log-likelihood at some values of a parameter, maximised over the others.
 
-        For a method whose intervals are normal, it is their quadratic approximation.
+        For a method whose intervals are not profile ones, it is a quadratic approximation.
 
         Examples
         --------
@@ -107,22 +111,19 @@ class CaseFit(Fit):
                 f"each value of {parameter}",
                 value,
                 *self._surface.scales[index].limits,
-                exclusive=True,
             )
         curve, heights = self._surface.profile(index), np.empty(len(places))
         with Progress("profiling", len(places)) as progress:
             for i in np.argsort(abs(places - self._surface.best[index])):  # outwards from the top
                 heights[i] = curve(places[i])
                 progress.advance()
+        self._reconsider()
         return pd.Series(heights, pd.Index(places, name=parameter), name="log-likelihood")
 
     def simulate(
         self, *, runs: int = 1, process: str | None = None, restart: bool = False, rng: Seed = None
     ) -> pd.DataFrame:
         """Simulate reports from the estimates: a row for each time and a column for each run.
-
-        A compartment or renewal model that moves whole people takes the estimates to four digits,
-        so that a seed gives the same runs on any machine.
 
         Parameters
         ----------

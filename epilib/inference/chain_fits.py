@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,8 @@ from scipy import special, stats
 from epilib.foundations import checks
 from epilib.foundations.symbolic import require_numbers
 from epilib.inference import goodness
-from epilib.inference.likelihood import PROBABILITY, unbounded
 from epilib.inference.outbreak_fit import OutbreakFit
-from epilib.inference.surface import Surface
+from epilib.inference.transforms import SHARE, Scale
 from epilib.outbreaks import chain_rules, limits, sweep
 from epilib.outbreaks.chain_binomial import ChainBinomial
 from epilib.outbreaks.chain_families import ReedFrost
@@ -110,35 +108,25 @@ class _Likelihood(abc.ABC):
         chances = [0.3, *np.geomspace(0.1 / (largest + 1), 0.5, 12), *np.linspace(0.05, 0.95, 10)]
         chances += self._rough_estimates()
         count = len(self.names)
-        scales, metric = {"p": PROBABILITY}, np.eye(count + estimate_outside)
+        scales, metric = {"p": SHARE}, np.eye(count + estimate_outside)
         starts: list[tuple] = [(p,) for p in chances]
         if self.covariates is not None:
             spread = self.design.T @ (self.design * self.weights[:, None]) / self.weights.sum()
             units = np.sqrt(np.diag(np.linalg.inv(spread)))
-            scales = {name: unbounded(unit) for name, unit in zip(self.names, units, strict=True)}
+            scales = {
+                name: Scale(unit=float(unit)) for name, unit in zip(self.names, units, strict=True)
+            }
             metric[:count, :count] = spread * np.outer(units, units)
             starts = [(special.logit(p), *np.zeros(count - 1)) for p in chances]
         if estimate_outside:
-            scales["outside"] = PROBABILITY
+            scales["outside"] = SHARE
             starts = [(*start, outside) for start in starts for outside in (0.01, 0.1, 0.4)]
         if len(scales) < count + estimate_outside:
             raise ValueError(
                 "covariates must have distinct names, other than 'intercept' and 'outside', "
                 f"not {self.names[1:]}"
             )
-        height = lru_cache(len(starts))(self)  # the search begins with these same points
-        heights = [height(*start) for start in starts]
-        if max(heights) == -np.inf:
-            raise ValueError(
-                "the data are impossible, or all but impossible, under this model for every p"
-            )
-        if np.ptp(heights) < 1e-12:
-            raise ValueError(
-                "the data say nothing about spread: their likelihood does not depend on p"
-            )
-        return OutbreakFit(
-            Surface(height, scales, starts, metric * self.weights.sum() / 10), self.counts
-        )
+        return OutbreakFit(self, scales, starts, largest, metric)
 
 
 def _coded(covariates: pd.DataFrame) -> pd.DataFrame:

@@ -32,7 +32,7 @@ def _tabulate(
 class Terms(NamedTuple):
     """Weighted misfits, and true counts at the reports, each with two Jacobians.
 
-    The first is by the spline's coefficients, and the second by the working parameters.
+    The first is by the spline's coefficients, and the second by theta.
     """
 
     misfits: np.ndarray
@@ -44,9 +44,12 @@ class Terms(NamedTuple):
 
 
 class Collocation:
-    """The splines of a problem. Compartments that no rate and no report reads are left out."""
+    """The splines of a problem. Compartments that no rate and no report reads are left out.
 
-    def __init__(self, problem: Problem) -> None:
+    The ODEs' solution at the `reference` theta sets the compartments' weights.
+    """
+
+    def __init__(self, problem: Problem, reference: np.ndarray) -> None:
         self.problem, series, system = problem, problem.series, problem.system
         model, n = problem.model, len(system.compartments)
         # Deaths from R feed nothing back, so they do not count as reading it.
@@ -79,15 +82,15 @@ class Collocation:
         inside = self._spans * (self.times > series.times[0] - series.step)
         shape = (len(series.times), len(self.times))
         self._integral = sparse.csr_array((inside, (report, np.arange(len(report)))), shape)
-        self.first_guess, self._weights = self._follow_the_odes()
+        self._weights = self.following(reference)[1]
 
-    def _follow_the_odes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return splines near the ODEs' solution at the start, and each compartment's weight.
+    def following(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return splines near the ODEs' solution, and each compartment's weight.
 
         Chance moves log x with variance (flows through x) / x², so its inverse is the weight.
         """
         problem = self.problem
-        course = problem.course(problem.values(problem.origin))
+        course = problem.course(problem.values(theta))
         solver = odes.Solver(problem.system, course._replace(times=self.times), 1e-6)
         table, n = solver.solve(cumulative=True)[:, 0], len(course.state)
         states = table[:, self.kept]
@@ -102,10 +105,10 @@ class Collocation:
         states[:, self.kept] = np.exp(basis @ spline.reshape(len(self.kept), -1).T)
         return states
 
-    def terms(self, spline: np.ndarray, place: np.ndarray) -> Terms:
+    def terms(self, spline: np.ndarray, theta: np.ndarray) -> Terms:
         """Return the misfits for a penalty of 1, and the counts."""
         problem, kept = self.problem, self.kept
-        system, course = problem.system, problem.course(problem.values(place))
+        system, course = problem.system, problem.course(problem.values(theta))
         n, m, logs = len(course.state), len(system.flows), spline.reshape(len(kept), -1).T
         states = self.states(spline, self._basis)
         values = course.values_at(self.times)
@@ -131,12 +134,12 @@ class Collocation:
         )
 
         by_logs = partials[:, :, kept] * sizes[:, None, :]
-        by_place = np.zeros((len(table), m, len(place)))
-        stretches = problem.stretches(place)[problem.of_model]
+        by_place = np.zeros((len(table), m, len(theta)))
+        stretches = problem.stretches(theta)[problem.of_model]
         by_place[:, :, problem.of_model] = (
             partials[:, :, n + np.array(problem.chosen, int)] * stretches
         )
-        opened = np.zeros((len(kept), len(place)))
+        opened = np.zeros((len(kept), len(theta)))
         starts = np.array(system.initial_partials(*course.values[0]), float)[
             np.ix_(kept, problem.chosen)
         ]
@@ -145,7 +148,7 @@ class Collocation:
         )
         pushed = -np.einsum("tfp,fi->itp", by_place, self._changes) * (scale / sizes).T[:, :, None]
         misfits_by_place = np.vstack([*pushed, opened])
-        counts_by_place = np.zeros((len(counts), len(place)))
+        counts_by_place = np.zeros((len(counts), len(theta)))
         if flows:
             counts_by_place = self._integral @ by_place[:, problem.counted - n].sum(axis=1)
 

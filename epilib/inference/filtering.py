@@ -47,6 +47,8 @@ class Filtered:
         By path and time: histories given all the reports, with each flow's total so far.
     failure : str or None
         At which report every particle failed, and why. The log-likelihood is then −inf.
+    clock : str
+        The unit of the rates, what time 0 is, when the model starts, and its step.
     """
 
     log_likelihood: float
@@ -57,6 +59,7 @@ class Filtered:
     state_errors: pd.DataFrame
     paths: pd.DataFrame | None
     failure: str | None
+    clock: str
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the data against their filtered means; return the axes."""
@@ -77,6 +80,7 @@ class Filtered:
         least = self.reports["effective_size"].min()
         return (
             f"Log-likelihood {self.log_likelihood:.3f}{error}; least effective size {least:,.0f}."
+            f"\n{self.clock}"
         )
 
 
@@ -91,18 +95,18 @@ def _paths(problem: Stepped, lines: np.ndarray) -> pd.DataFrame:
 
 def filtered(
     problem: Stepped,
-    place: np.ndarray,
+    theta: np.ndarray,
     sizes: tuple[int, int, int],
     key: Stream,
     crew: Crew,
 ) -> Filtered:
-    """Filter at a place; `sizes` are the numbers of particles, replicates and paths."""
+    """Filter at theta; `sizes` are the numbers of particles, replicates and paths."""
     (particles, replicates, paths), rows = sizes, len(problem.plan[4])
-    rho = problem.noise(problem.values(place))[0]
+    rho = problem.noise(problem.values(theta))[0]
 
     def run(key: Stream) -> tuple:
         swarm = Swarm(problem, particles, crew, states=True, depth=rows + 1 if paths else 2)
-        swarm.filter(place, key)
+        swarm.filter(theta, key)
         if swarm.failed is None:
             return swarm.record, rows, None, swarm.paths(paths, key) if paths else None
         return swarm.record, swarm.failed, swarm.failure(rho), None
@@ -138,7 +142,7 @@ def filtered(
         lines = _paths(problem, np.array([runs[r][3][i] for i, r in enumerate(owners)]))
     known = error if replicates > 1 else None
     table = pd.DataFrame(reports, times)
-    return Filtered(height, known, heights, table, states, errors, lines, failure)
+    return Filtered(height, known, heights, table, states, errors, lines, failure, problem.clock())
 
 
 def particle_filter(

@@ -8,13 +8,14 @@ import sysconfig
 import textwrap
 import types
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_ACTIVE = ("__call__", "__getattr__", "__getitem__", "__iter__", "__len__")
 
 
 def _is_installed(value: Any) -> bool:
@@ -55,6 +56,53 @@ def _reached(values: list, names: set[str], within: tuple) -> Iterator[Any]:
             yield from _reached(found, names, (*within, module))
 
 
+def _behaviour(kind: type) -> list:
+    """Return what the user's own classes define, less what only shows, compares or builds."""
+    return [
+        {
+            name: x
+            for name, x in vars(base).items()
+            if name in _ACTIVE or not _is_bookkeeping(name, x)
+        }
+        for base in kind.__mro__
+        if not _is_installed(base)
+    ]
+
+
+def _is_bookkeeping(name: str, member: Any) -> bool:
+    generated = name.startswith("__") or name in ("_abc_impl", "_field_defaults")
+    return (
+        generated or inspect.ismemberdescriptor(member) or type(member).__name__ == "_tuplegetter"
+    )
+
+
+def _hidden(value: Any) -> list:
+    """Return the code and the state of the user's own class or object; otherwise nothing."""
+    kind = value if isinstance(value, type) else type(value)
+    if isinstance(value, cached_property):
+        return [value.func]
+    if isinstance(value, types.SimpleNamespace):
+        return [vars(value)]
+    if _is_installed(kind):
+        return []
+    slots = [
+        name
+        for base in kind.__mro__
+        for name, x in vars(base).items()
+        if inspect.ismemberdescriptor(x)
+    ]
+    state = (
+        {}
+        if value is kind
+        else {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    )
+    cached = {name for name in state if isinstance(getattr(kind, name, None), cached_property)}
+    own = {name: x for name, x in state.items() if name not in cached}
+    # A subclass of a library's type, such as a named tuple, keeps its contents elsewhere.
+    inherits = value is not kind and any(_is_installed(base) for base in kind.__mro__[:-1])
+    return [kind.__qualname__, _behaviour(kind), own, *[_parts(value)] * inherits]
+
+
 def _parts(value: Any) -> Any:
     """Return text for a plain value, or else a list of the values that make it up."""
     if isinstance(value, np.generic | np.ndarray):
@@ -67,8 +115,6 @@ def _parts(value: Any) -> Any:
         return list(value.items())
     if isinstance(value, list | tuple):
         return list(value)
-    if isinstance(value, set | frozenset):
-        return sorted(map(fingerprint, value))
     if isinstance(value, types.ModuleType):
         return value.__name__
     if isinstance(value, partial):
@@ -97,12 +143,21 @@ def _parts(value: Any) -> Any:
     return text
 
 
-def fingerprint(value: Any) -> str:
-    """Digest a value; for a function, its code and every variable that it reads, in turn."""
+def fingerprint(value: Any, *, shallow: bool = False) -> str:
+    """Digest a value; for a function, its code and every variable that it reads, in turn.
+
+    A `shallow` digest is release 0.1.0's, which knew an object with a repr by that alone. The two
+    are the same unless the value holds the user's own classes or their objects.
+    """
     digest = hashlib.sha256()
 
     def add(item: Any, within: tuple[int, ...]) -> None:
-        parts = "..." if id(item) in within else _parts(item)
+        if id(item) in within:
+            parts = "..."
+        elif isinstance(item, set | frozenset):
+            parts = sorted(fingerprint(member, shallow=shallow) for member in item)
+        else:
+            parts = (not shallow and _hidden(item)) or _parts(item)
         if isinstance(parts, str):
             digest.update(f"{len(parts)}:{parts}".encode(errors="replace"))
             return

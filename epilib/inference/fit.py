@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -31,11 +32,13 @@ class Fit:
     aic : float
         Akaike's information criterion.
     converged : bool
-        Whether the maximum was found.
+        Whether a maximum was found, passed its tests, and makes sense for these data.
     on_boundary : bool
         Whether an estimate is at the end of its range, such as 0 or infinity.
     message : str
-        The same, in words.
+        The same in words, with the cause and the cure of any doubt.
+    details : dict
+        Tables of the method. "maxima" has each distinct end of a likelihood's searches.
 
     Examples
     --------
@@ -44,10 +47,19 @@ class Fit:
     (True, 0.0)
     """
 
-    def __init__(self, surface: Any) -> None:
+    def __init__(
+        self, surface: Any, doubts: Iterable[str] = (), remarks: Iterable[str] = ()
+    ) -> None:
         self._surface, self._free = surface, len(surface.names)
         self._intervals: dict[tuple[int, float], tuple[float, float]] = {}
-        self.log_likelihood, self.converged = float(surface.maximum), surface.converged
+        self.details = {} if surface.maxima is None else {"maxima": surface.maxima}
+        self._doubts, self._remarks = list(doubts), list(remarks)
+        self.log_likelihood = float(surface.maximum)
+        self._conclude()
+
+    def _conclude(self) -> None:
+        """Judge the fit. Doubts deny convergence; remarks only qualify it."""
+        surface = self._surface
         at_limits = [
             f"the estimate of {name} is on the boundary, at {value:g}"
             for name, value, scale in zip(
@@ -55,17 +67,30 @@ class Fit:
             )
             if value in scale.limits
         ]
-        self.on_boundary = bool(at_limits)
-        self.message = "converged" if self.converged else "the search did not converge"
+        verdict = [*self._doubts, *surface.doubts]
         if surface.unidentified:
-            self.converged = False
-            names = " and ".join(surface.unidentified)
-            self.message = f"the data do not determine {names}: other values fit as well"
-        elif at_limits and self.converged:
-            self.message = (
+            verdict.append(self._undetermined())
+        self.on_boundary, self.converged = bool(at_limits), not verdict
+        if at_limits and self.converged:
+            verdict.append(
                 f"{'; '.join(at_limits)}: the data bound it on one side at most, and the "
                 "interval's level is rough"
             )
+        self.message = "; ".join([*(verdict or ["converged"]), *surface.remarks, *self._remarks])
+
+    def _undetermined(self) -> str:
+        names = " and ".join(self._surface.unidentified)
+        return f"the data do not determine {names}: other values fit as well"
+
+    def _reconsider(self) -> None:
+        """Say so if a profile has just come upon a higher maximum."""
+        if self.converged and self._surface.doubts:
+            self._conclude()
+            warnings.warn(self.message, stacklevel=3)
+
+    def _guesses(self) -> dict[str, float]:
+        """Return values to start another fit from; one on its boundary is left just inside."""
+        return dict(zip(self._surface.names, self._surface.best, strict=True))
 
     @property
     def estimates(self) -> pd.Series:
@@ -85,6 +110,7 @@ class Fit:
         key = index, self._threshold(level)
         if key not in self._intervals:
             self._intervals[key] = self._surface.interval(*key)
+            self._reconsider()
         return self._intervals[key]
 
     def intervals(self, level: float = 0.95, *, parameters: Any = None) -> pd.DataFrame:
@@ -132,14 +158,18 @@ class Fit:
         return plot_profile(values, heights, names[index], estimate, threshold, ax)
 
     def _table(self) -> pd.DataFrame:
-        table = self.intervals().rename(columns=lambda end: f"{end} 95%")
-        return pd.concat([self.estimates, table], axis=1).map("{:.5g}".format)
+        ends = [self.intervals().add_suffix(" 95%")] if self._surface.quick else []
+        return pd.concat([self.estimates, *ends], axis=1).map("{:.5g}".format)
 
     def _caption(self) -> str:
         return f"Log-likelihood {self.log_likelihood:.4f}; {self.message}."
 
+    def _notes(self) -> list[str]:
+        slow = ["Intervals take more work than the fit did: ask for them with intervals()."]
+        return [self._caption(), *slow * (not self._surface.quick)]
+
     def __repr__(self) -> str:
-        return f"{self._table()}\n{self._caption()}"
+        return "\n".join([str(self._table()), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return f"{self._table().to_html()}<p>{html.escape(self._caption())}</p>"
+        return self._table().to_html() + "".join(f"<p>{html.escape(x)}</p>" for x in self._notes())

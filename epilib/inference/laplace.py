@@ -1,7 +1,10 @@
 """Laplace's approximation: the stochastic model's likelihood, without simulation."""
 
+import copy
+import itertools
 import warnings
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +12,19 @@ import numpy as np
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.dynamics.renewal import Renewal
 from epilib.dynamics.steps import NO_RENEWAL
-from epilib.inference import ascent, laplace_kernel
+from epilib.foundations.progress import Progress
+from epilib.inference import laplace_kernel, plausibility, step_bias, wide_search
 from epilib.inference.case_fit import CaseFit
+from epilib.inference.optimise import Evaluation, Search
 from epilib.inference.particle_kernel import NOISES
+from epilib.inference.profile_likelihood import ProfileLikelihood
 from epilib.inference.reports import Reports
 from epilib.inference.stepped import Stepped, Timing
+from epilib.inference.trajectory_search import TrajectoryLikelihood, search_trajectories
+from epilib.inference.transmission import Transmission
 
-_NUDGE = 1e-5  # on the working scales
+_QUICK = 20_000  # steps × parameters³, up to which all the profiles take a few seconds
+_NUDGE = 1e-5  # on the estimation scales
 _FEW = 5  # cases
 _MOST_OPERATIONS = 2e8  # in one sweep of the smoother
 
@@ -69,9 +78,9 @@ class Smoother:
         rule = system.partials.address, system.ends, problem.spread
         return rule, problem.plan, table, self._matrices, NOISES.index(problem.reports.noise)
 
-    def heights(self, place: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
+    def heights(self, theta: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
         """Return each row's term of the log-likelihood, or None if no mode is found."""
-        table = self.problem.table(place)
+        table = self.problem.table(theta)
         start = np.append(self.problem.starts(table[:1])[0], 0)
         for guess in [near, None][near is None :]:
             guesses = np.zeros((3, *self._kept[1].shape))
@@ -82,19 +91,69 @@ class Smoother:
                 return self._kept[0].copy() if np.isfinite(self._kept[0]).all() else None
         return None
 
-    def point(self, place: np.ndarray) -> ascent.Point | None:
-        """Score a place. The information is the sum of the squares of the rows' gradients."""
-        if (heights := self.heights(place)) is None:
+    def __call__(self, theta: np.ndarray) -> Evaluation | None:
+        """Score theta. The information is the sum of the squares of the rows' gradients."""
+        if (heights := self.heights(theta)) is None:
             return None
-        mode, slopes = self.mode, np.empty((len(place), len(heights)))
-        for i, nudge in enumerate(_NUDGE * np.eye(len(place))):
-            if (nudged := self.heights(place + nudge, mode)) is None:
+        mode, slopes = self.mode, np.empty((len(theta), len(heights)))
+        for i, nudge in enumerate(_NUDGE * np.eye(len(theta))):
+            if (nudged := self.heights(theta + nudge, mode)) is None:
                 return None
             slopes[i] = (nudged - heights) / _NUDGE
         self.mode, gradient = mode, slopes.sum(axis=1)
         # Far from the top every row pulls one way, which is slope and not information.
         slopes -= 0.9 * slopes.mean(axis=1, keepdims=True)
-        return ascent.Point(place, heights.sum(), gradient, slopes @ slopes.T)
+        return Evaluation(theta, heights.sum(), gradient, slopes @ slopes.T)
+
+    def in_steps_of(self, step: float) -> "Smoother":
+        """Return the likelihood with another step."""
+        return Smoother(self.problem.in_steps_of(step))
+
+    def path(self, theta: np.ndarray) -> np.ndarray:
+        """Return the most likely states at each row, and then the true count."""
+        self.heights(theta)
+        return np.vectorize(laplace_kernel.positive)(self.mode)
+
+    def misfit(self, end: Evaluation) -> plausibility.Misfit:
+        """Judge the errors of forecasts one report ahead."""
+        problem, counts = self.problem, self.path(end.theta)[:, -1]
+        seen = ~np.isnan(cases := problem.plan[4])
+        errors = self._kept[4][seen] / np.sqrt(self._kept[5][seen])
+        rho = problem.noise(problem.values(end.theta))[0]
+        return plausibility.misfit(errors, cases[seen], rho * counts[seen])
+
+    def _starts(self, count: int) -> Iterator[np.ndarray]:
+        """Yield the maxima of trajectory matching, if it applies, and the best of a scatter."""
+        problem = self.problem
+        if problem.spread == NO_RENEWAL:
+            search = search_trajectories(TrajectoryLikelihood(problem), None, 0.25)
+            yield from (maximum.end.theta for maximum in search.maxima[:1])
+        points = wide_search.scattered(problem, max(8 * len(problem.names), 2 * count))
+        points[1::2] = (points[1::2] + 3 * problem.origin) / 4
+        scores = [-np.inf if (x := self.heights(theta)) is None else x.sum() for theta in points]
+        yield from points[np.argsort(np.negative(scores), kind="stable")[:count]]
+
+    def maximise(self, origin: np.ndarray, starts: int | None) -> ProfileLikelihood:
+        """Search from an origin, and then widely."""
+        with Progress("fitting") as progress:
+            search = Search(progress.counting(self), self.problem.scales, origin)
+            candidates = itertools.chain([origin], self._starts(2 * starts if starts else 7))
+            wide_search.explore(search, candidates, starts, self.misfit, 2)
+            result = ProfileLikelihood(search, 1e-8)
+        search.likelihood = self
+        return result
+
+
+def surrogate(problem: Stepped) -> Smoother | None:
+    """Return Laplace's likelihood as a guide to a filter's, with Poisson noise for a binomial."""
+    if problem.reports._is_capped:
+        problem = copy.copy(problem)
+        smooth = "negative_binomial" if problem.reports._is_spread else "poisson"
+        problem.reports = replace(problem.reports, noise=smooth)
+    try:
+        return None if problem.jumps_move else Smoother(problem)
+    except ValueError:
+        return None
 
 
 def fit_laplace(
@@ -110,18 +169,20 @@ def fit_laplace(
     period: float | None = None,
     unit: str | None = None,
     initial_time: Any = None,
+    starts: int | None = None,
 ) -> CaseFit:
     """Fit a stochastic model by Laplace's approximation over its hidden states.
 
     The states at the reports are taken to be normal about their most likely path. That is close
     while the counts are in the tens or more, and poor where the epidemic may die out; there is a
     warning if over a third are below 5. Nothing is random, and the intervals are profile-likelihood
-    ones. The fitted values are that path.
+    ones. The fitted values are that path. ``details["step_bias"]`` has each estimate's "bias" from
+    the length of the step, and the value "corrected" for it.
 
     Parameters
     ----------
-    cases, start, fixed, season, knots, period, unit, initial_time
-        As for `fit_trajectory`. The search is local.
+    cases, start, fixed, season, knots, period, unit, initial_time, starts
+        As for `fit_trajectory`.
     model, step
         As for `particle_filter`.
     reports : Reports
@@ -143,22 +204,29 @@ def fit_laplace(
     timing = Timing(step, season, knots, period, unit, initial_time)
     problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
     problem.require_free()
-    smoother = Smoother(problem)
-    summit = ascent.Summit(smoother.point, problem.scales, [problem.origin])
-    smoother.heights(summit.top.place)
-    path, values = (
-        np.vectorize(laplace_kernel.positive)(smoother.mode),
-        problem.values(summit.top.place),
-    )
+    smoother, starts = Smoother(problem), wide_search.checked_starts(starts)
+    result = smoother.maximise(problem.origin, starts)
+    theta = result.mle.theta
+    result.quick = len(problem.plan[1]) * len(theta) ** 3 <= _QUICK
+    wide_search.report(result.search, result, smoother.misfit(result.mle))
+    path, values = smoother.path(theta), problem.values(theta)
     fitted = {"fitted": float(values["rho"]) * path[problem._lead :, -1]} | problem.by_name(path)
-    beta = partial(problem.transmission, summit)
-    fit = CaseFit(summit, problem.series, fitted, problem.simulators(values, "steps"), beta)
-    if doubt := problem.fraction_at_start(summit.top.place):
-        fit.converged, fit.message = False, doubt
+    review = plausibility.review(problem, theta, fitted["fitted"])
+    details, remarks = step_bias.assess(problem, smoother, theta)
     if (share := np.mean(path[:, -1] < _FEW)) > 1 / 3:
-        warnings.warn(
+        remarks.append(
             f"{share:.0%} of the true counts are below {_FEW}, where Laplace's approximation is "
-            "biased; use this fit as the start of fit_iterated_filtering or fit_mcmc",
-            stacklevel=2,
+            "biased; use this fit as the start of fit_iterated_filtering or fit_mcmc"
         )
-    return fit
+        warnings.warn(remarks[-1], stacklevel=2)
+    return CaseFit(
+        result,
+        problem.series,
+        fitted,
+        problem.simulators(values, "steps"),
+        Transmission(problem, theta),
+        clock=problem.clock(),
+        details=details,
+        doubts=review["doubts"],
+        remarks=review["remarks"] + remarks,
+    )

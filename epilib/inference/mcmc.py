@@ -12,15 +12,17 @@ from epilib.dynamics.renewal import Renewal
 from epilib.foundations import checks, streams
 from epilib.foundations.checks import Seed
 from epilib.foundations.ensemble import MOST_NUMBERS, Crew
-from epilib.inference import ascent
-from epilib.inference.case_fit import CaseFit
+from epilib.inference import plausibility, step_bias
 from epilib.inference.filtering import filtered
-from epilib.inference.posterior import Posterior
-from epilib.inference.priors import Bayesian
-from epilib.inference.problem import repeatable
+from epilib.inference.fit import Fit
+from epilib.inference.laplace import surrogate
+from epilib.inference.optimise import inverse
+from epilib.inference.posterior import Bayesian, Posterior
+from epilib.inference.profile_likelihood import Wald
 from epilib.inference.reports import Reports
-from epilib.inference.stepped import Timing, guesses_of
-from epilib.inference.swarm import Swarm, checked_work
+from epilib.inference.stepped import Timing
+from epilib.inference.swarm import Swarm, checked_work, repeatable
+from epilib.inference.transforms import jacobians
 
 _CANDIDATES = 10  # for each chain's start
 _BATCH = 20  # iterations between changes of the proposal
@@ -66,8 +68,8 @@ class _Chains:
             shares = self.rng.uniform(0.01, 0.99, self.places.T.shape)
             with np.errstate(divide="ignore"):
                 pairs = zip(problem.priors, shares, strict=True)
-                drawn = [prior.scale.to_working(prior.quantile(share)) for prior, share in pairs]
-            self.offer(np.where(given, near, repeatable(np.transpose(drawn), 4)), 0)
+                drawn = [prior.scale.to_estimation(prior.quantile(share)) for prior, share in pairs]
+            self.offer(np.where(given, near, np.transpose(drawn)), 0)
         if np.isinf(self.heights).all():
             self.swarms[0].filter(problem.origin, streams.key(self.rng))
             rho = problem.noise(problem.values(problem.origin))[0]
@@ -110,14 +112,12 @@ def _first_covariance(problem: Bayesian, start: Any) -> tuple[np.ndarray, float]
     """Return a guess at the posterior's covariance, and how many accepted moves it is worth."""
     size = len(problem.names)
     peak = getattr(start, "_surface", None)
-    if not isinstance(peak, ascent.Peak) or set(problem.names) - set(peak.names):
+    if not isinstance(peak, Wald) or set(problem.names) - set(peak.names):
         return 0.01 * np.eye(size), size
     order = [peak.names.index(name) for name in problem.names]
-    ratios = ascent.stretches(peak.scales, peak.top.place)[order] / problem.stretches(
-        problem.origin
-    )
+    ratios = jacobians(peak.scales, peak.mle.theta)[order] / problem.stretches(problem.origin)
     theirs = peak.covariance[np.ix_(order, order)] * np.outer(ratios, ratios)
-    root = repeatable(np.linalg.cholesky(ascent.inverse(ascent.inverse(theirs) + np.eye(size))), 2)
+    root = repeatable(np.linalg.cholesky(inverse(inverse(theirs) + np.eye(size))), 2)
     return root @ root.T, 20 * size
 
 
@@ -147,7 +147,7 @@ def fit_mcmc(
     estimates are medians, its intervals central, and its simulations each from another draw. The
     fitted values and the log-likelihood are the filter's at the medians. ``converged`` means that
     every R-hat is at most 1.05 and every effective size at least 100. ``details["chains"]`` has
-    each chain's "acceptance" rate.
+    each chain's "acceptance" rate, and ``details["step_bias"]`` is as for `fit_laplace`.
 
     Parameters
     ----------
@@ -156,8 +156,8 @@ def fit_mcmc(
     model, reports, step
         As for `particle_filter`.
     priors : dict
-        A continuous SciPy distribution for each parameter to estimate. It is cut off at the ends
-        of the parameter's range. One for beta serves every knot of a spline.
+        A continuous SciPy distribution, old or new, for each parameter to estimate. It is cut off
+        at the ends of the parameter's range. One for beta serves every knot of a spline.
     start : dict or Fit, optional
         Values to start near; by default each chain takes the best of ten draws from the priors. A
         fit by `fit_laplace` also shapes the first proposals, which a long series needs.
@@ -186,14 +186,14 @@ def fit_mcmc(
     ({'beta': 1.9, 'gamma': 0.5}, True)
     """
     timing = Timing(step, season, knots, period, unit, initial_time)
-    known = guesses_of(start) if isinstance(start, CaseFit) else start
+    known = start._guesses() if isinstance(start, Fit) else start
     if start is not None and not hasattr(known, "items"):
-        raise TypeError(f"start must be a dict or a fit of case counts, not {checks.shown(start)}")
+        raise TypeError(f"start must be a dict or a fit, not {checks.shown(start)}")
     given = {} if known is None else {str(name): x for name, x in known.items()}
-    problem = Bayesian((cases, model, reports), priors, fixed, given, timing)
+    problem = Bayesian((cases, model, reports), priors, fixed, (given, start), timing)
     if not problem.names:
         raise ValueError("priors must name at least one parameter to estimate")
-    if not isinstance(start, CaseFit):
+    if not isinstance(start, Fit):
         by_name("start", given, "free parameter", problem.names)
     chains = checks.whole("chains", chains, 1, 100)
     most = MOST_NUMBERS // (10 * chains * len(problem.names))
@@ -217,11 +217,24 @@ def fit_mcmc(
         )
     values = np.stack([s.to_natural(x) for s, x in zip(problem._scales, path.T, strict=True)]).T
     table = pd.DataFrame({"acceptance": moves / draws}, pd.RangeIndex(chains, name="chain"))
-    fit = Posterior(problem, values, final, table)
-    if doubt := problem.fraction_at_start(middle):
-        fit.converged, fit.message = False, doubt
+    fitted = final._fitted(problem.series.index())
+    review = plausibility.review(problem, middle, np.nan_to_num(fitted["fitted"]))
+    quartiles = [
+        prior.scale.to_estimation(prior.quantile(np.array([0.25, 0.75])))
+        for prior in problem.priors
+    ]
+    precision = (1.35 / np.ptp(quartiles, axis=1)) ** 2
+    details, remarks = step_bias.assess(problem, surrogate(problem), middle, precision)
     if final.failure:
-        warnings.warn(
-            f"use the draws, since the medians do not allow the data: {final.failure}", stacklevel=2
+        review["doubts"].append(
+            f"use the draws, since the medians do not allow the data: {final.failure}"
         )
-    return fit
+        warnings.warn(review["doubts"][-1], stacklevel=2)
+    return Posterior(
+        problem,
+        values,
+        final,
+        details={"chains": table} | details,
+        doubts=review["doubts"],
+        remarks=review["remarks"] + remarks,
+    )

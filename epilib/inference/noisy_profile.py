@@ -7,7 +7,7 @@ import numpy as np
 _POINTS = 16
 _NEIGHBOURS = 12
 _CLIFF = 12.0  # points this far below the cut-off say nothing of the shape near the top
-_FAR, _REACH = 1.5, 9.0  # from the estimate, on the working scale
+_FAR, _REACH = 1.5, 9.0  # from the estimate, on the estimation scale
 
 
 def _parabola(x: np.ndarray, y: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -39,7 +39,7 @@ def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.
 
 
 class NoisyProfile:
-    """Points along one working parameter, which are added until they enclose an interval."""
+    """Points along one parameter, which are added until they enclose an interval."""
 
     def __init__(self, heights: Callable[[np.ndarray], list], centre: float, error: float) -> None:
         self._heights, self._centre = heights, centre

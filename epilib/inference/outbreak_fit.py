@@ -1,22 +1,74 @@
 """The result of fitting a model to whole outbreaks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epilib.foundations.progress import Progress
-from epilib.inference import goodness, likelihood
+from epilib.inference import goodness, priors, wide_search
 from epilib.inference.fit import Fit
-from epilib.inference.surface import Surface
+from epilib.inference.optimise import FiniteDifferences, Search
+from epilib.inference.plausibility import Misfit
+from epilib.inference.profile_likelihood import ProfileLikelihood
+from epilib.inference.transforms import Scale, to_estimation
+
+_QUICK = 20_000  # the largest group × parameters⁴, up to which the profiles take a few seconds
+
+
+def _promising(starts: np.ndarray, logliks: np.ndarray) -> np.ndarray:
+    """Return the starts to search from, best first: in one dimension, those atop their peaks."""
+    order = np.argsort(-logliks, kind="stable")[: np.isfinite(logliks).sum()]
+    if starts.shape[1] > 1:
+        return starts[order[:3]]
+    along = np.pad(logliks[ranks := starts[:, 0].argsort()], 1, constant_values=-np.inf)
+    peaks = ranks[(along[1:-1] > along[:-2] + 1e-6) & (along[1:-1] > along[2:] + 1e-6)]
+    return starts[[i for i in order if i == order[0] or i in peaks]]
 
 
 class OutbreakFit(Fit):
     """A `Fit` to final sizes or chains, which can be tested against their counts."""
 
-    def __init__(self, surface: Surface, counts: Callable[..., goodness.Tables]) -> None:
-        super().__init__(surface)
-        self._counts = counts
+    def __init__(
+        self,
+        likelihood: Any,
+        scales: dict[str, Scale],
+        starts: Sequence[Sequence[float]],
+        largest: int,
+        metric: np.ndarray | None = None,
+    ) -> None:
+        """Maximise a function of the parameters' values, for groups of up to `largest` people."""
+        self._likelihood, self._counts = likelihood, likelihood.counts
+        ordered, metric = list(scales.values()), np.eye(len(scales)) if metric is None else metric
+        distinct = list(dict.fromkeys(map(tuple, starts)))
+        with Progress("fitting") as progress:
+            counted: Callable = progress.counting(likelihood)
+            logliks = np.array([counted(*start) for start in distinct])
+            if logliks.max() == -np.inf:
+                raise ValueError(
+                    "the data are impossible, or all but impossible, under this model at any value"
+                )
+            if len(distinct) > 1 and np.ptp(logliks) < 1e-12:
+                raise ValueError(
+                    "the data say nothing about spread: their likelihood does not depend on it"
+                )
+            thetas = _promising(np.array([to_estimation(ordered, x) for x in distinct]), logliks)
+            scored = FiniteDifferences(counted, ordered, metric)
+            search = Search(scored, scales, thetas[0])
+            for theta in thetas:
+                search.start_from(theta, 1e-8)
+            result = ProfileLikelihood(search, 1e-12)
+        scored.loglik, result.quick = likelihood, largest * len(scales) ** 4 <= _QUICK
+        if len(search.maxima) > 1:
+            wide_search.report(search, result, Misfit.NONE)
+        # These likelihoods can be scored at a limit itself, which a search only nears.
+        at_limits = np.where(
+            np.isinf(result.estimates) & (len(scales) > 1), result.best, result.estimates
+        )
+        if (loglik := likelihood(*at_limits.tolist())) >= result.maximum - 1e-6:
+            result.best, result.maximum = at_limits.tolist(), loglik
+        super().__init__(result)
 
     def expected_counts(self) -> pd.DataFrame:
         """Return how often each outcome was "observed", and is "expected" under the fit.
@@ -48,7 +100,7 @@ class OutbreakFit(Fit):
 
         Parameters
         ----------
-        prior : frozen continuous scipy.stats distribution
+        prior : continuous scipy.stats distribution, of the old kind or the new
             It is cut off at the ends of the parameter's range.
 
         Examples
@@ -63,5 +115,5 @@ class OutbreakFit(Fit):
             raise ValueError(f"posterior() serves fits of one parameter, not of {surface.names}")
         landmarks = [*surface.estimates, *self._interval(0, 0.95)]
         with Progress("posterior") as progress:
-            curve = progress.counting(surface.profile(0))
-            return likelihood.posterior(curve, surface.scales[0], landmarks, prior)
+            curve = progress.counting(self._likelihood)
+            return priors.posterior(curve, surface.scales[0], landmarks, prior)

@@ -15,7 +15,6 @@ from epilib.foundations import streams
 from epilib.foundations.streams import Stream
 
 NOISES = ("poisson", "negative_binomial", "binomial", "beta_binomial")
-LOGARITHM, LOGIT = 0.0, -1.0  # any other code of a scale is its unit
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
 
@@ -50,11 +49,14 @@ def varying_part(noise: int, y: float, n: float, rho: float, spread: float) -> f
 
 
 @_inlined
-def _natural(x: float, code: float) -> float:
-    if code > 0:
-        return x * code
+def _natural(x: float, low: float, high: float, unit: float) -> float:
+    """Undo a `Scale`'s map."""
+    if unit:
+        return min(max(x * unit, low), high)
     power = math.exp(max(min(x, 100.0), -100.0))
-    return power if code == LOGARITHM else power / (1 + power)
+    if high == math.inf:
+        return low + power
+    return high - 1 / power if low == -math.inf else low + (high - low) * (power / (1 + power))
 
 
 @_kernel
@@ -73,7 +75,8 @@ def _load(swarm: tuple, walk: tuple, key: Stream, row: int, span: tuple, scratch
             if sizes[i]:
                 shift, stream = streams.normal(stream)
                 x += sizes[i] * shift
-            places[1 - row % 2, j, i], own[lane, i] = x, _natural(x, codes[i])
+            places[1 - row % 2, j, i] = x
+            own[lane, i] = _natural(x, codes[i, 0], codes[i, 1], codes[i, 2])
         draws[lane], faults[lane] = stream, math.inf if tallies[lane, outside] > 0 else -math.inf
 
 

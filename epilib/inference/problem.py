@@ -7,19 +7,27 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy import special
 
 from epilib.dynamics import jumps, odes
 from epilib.dynamics.compartments import CompartmentModel
-from epilib.dynamics.course import Course, course, in_whole_people, initial_state
+from epilib.dynamics.course import Course, course, in_whole_people, initial_state, split_at_jumps
 from epilib.dynamics.definition import by_name
 from epilib.dynamics.steps import NO_RENEWAL
 from epilib.foundations import checks, streams
-from epilib.inference import ascent, case_fit
-from epilib.inference.likelihood import POSITIVE, PROBABILITY, Scale, unbounded
+from epilib.inference.fit import Fit
+from epilib.inference.optimise import Evaluation
 from epilib.inference.reports import Reports
+from epilib.inference.scales import role_of, scales_of
 from epilib.inference.seasons import PHASE, Season
-from epilib.inference.series import Series
+from epilib.inference.series import Series, is_date
+from epilib.inference.transforms import (
+    DISPERSION,
+    SHARE,
+    Scale,
+    jacobians,
+    to_estimation,
+    to_natural,
+)
 
 STEPS_BETWEEN_REPORTS = 20
 
@@ -42,22 +50,20 @@ def _seasonal(model: CompartmentModel, season: Season, period: float) -> Compart
     )
 
 
-def repeatable(values: Any, digits: int) -> np.ndarray:
-    """Round to significant digits. The last bits of a search would change what a seed draws."""
-    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
-
-
 def lifted(states: np.ndarray) -> np.ndarray:
     """Return starting sizes in which a fitted fraction of a case counts as one."""
     return np.where(states > 1e-9, np.maximum(states, 1), 0)
 
 
 class Problem:
-    """What the methods that take a model share. A place is the free parameters' working values."""
+    """What methods that take a model share. Theta is the free parameters, on estimation scales."""
 
     processes: tuple[str, ...] = ("deterministic", "steps", "exact")
     arguments = ("start", "fixed")  # what the caller's user calls the two tables of values
     spread = NO_RENEWAL
+    forced_dispersion: float | None = None
+    remarks: tuple[str, ...] = ()  # for the fit's message
+    euler = False  # as in `steps.advance`
 
     def __init__(
         self,
@@ -75,9 +81,11 @@ class Problem:
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, not {checks.shown(value)}")
         self.series, self.reports, self.season = series, reports, season[0]
+        self.noise_names = reports.parameters
         self.step = series.step / STEPS_BETWEEN_REPORTS
-        if self.season.kind != "constant":
-            model = _seasonal(model, self.season, series.period(season[1]))
+        self.cycle = None if self.season.kind == "constant" else series.period(season[1])
+        if self.cycle:
+            model = _seasonal(model, self.season, self.cycle)
         self.model, self.system = model, model._system
         system, n = self.system, len(model.initial)
         if shared := set(reports.parameters) & set(system.parameters):
@@ -86,7 +94,6 @@ class Problem:
         self.counted = np.add(
             reports._places(system.flows if flows else system.compartments), n * flows
         )
-        start, self.fixed = self._sorted(*given)
         self.initial_time = series.times[0] - series.step
         if initial_time is not None:
             self.initial_time = self._aligned(series.moment("initial_time", initial_time))
@@ -96,24 +103,30 @@ class Problem:
                 f"initial_time must be {'before' if flows else 'no later than'} the first row, "
                 f"at {series.index()[0]}, not {checks.shown(initial_time)}"
             )
+        start, self.fixed = map(self._on_the_clock, self._sorted(*given))
         self.fixed = self._from_table(start) | self.fixed
         known = [*system.parameters, *reports.parameters]
         if missing := [name for name in known if name not in start | self.fixed]:
             places = " or in ".join(dict.fromkeys(self.arguments))
             raise ValueError(f"give a value for {', '.join(missing)}, in {places}")
-        self.scales = {name: self._scale(name, value) for name, value in start.items()}
-        self.names, self._scales = list(self.scales), list(self.scales.values())
-        self.origin = ascent.working(self._scales, [self._inside(*pair) for pair in start.items()])
+        start = {x: float(checks.real(f"the start of {x}", value)) for x, value in start.items()}
+        self.names = list(start)
         self.chosen = [system.parameters.index(x) for x in self.names if x in system.parameters]
         self.of_model = np.array([name in system.parameters for name in self.names], bool)
-        values = self.values(self.origin)
-        reports._numbers(0, values)
         # A flow's first report covers one interval, however early the model starts.
         self._lead = int(flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9))
         times = np.concatenate([[series.times[0] - series.step] * self._lead, series.times])
-        self._course = course(
-            system, {x: values[x] for x in system.parameters}, times, self.initial_time
-        )
+        # Zeros hold the free parameters' places, until their starts have been checked.
+        own = {x: 0.0 if x in start else self.fixed[x] for x in system.parameters}
+        self._course = course(system, own, times, self.initial_time, state=np.zeros(n))
+        self.scales = self._scales_at(start)
+        self._scales = list(self.scales.values())
+        self.origin = to_estimation(self._scales, [self._inside(*pair) for pair in start.items()])
+        reports._numbers(0, values := self.values(self.origin))
+        self._course = self.course(values)
+        self.jumps_move = bool(system.moving_a_jump(self.names))
+        if not self.jumps_move:
+            self._course = split_at_jumps(system, self._course)
 
     def _aligned(self, initial_time: float) -> float:
         return initial_time
@@ -122,6 +135,10 @@ class Problem:
         """Return the two dicts by name, with a lone beta spread over the season's parameters."""
         known = [*self.system.parameters, *self.reports.parameters]
         spread = self.season.kind != "constant"
+        if isinstance(start, Fit):  # which may be of another model
+            held = set(map(str, fixed)) if hasattr(fixed, "items") else set()
+            wanted = {*known, *["beta"] * spread} - held
+            start = {name: x for name, x in start._guesses().items() if name in wanted}
         start, fixed = (
             by_name(
                 argument, {} if values is None else values, "parameter", known + ["beta"] * spread
@@ -136,6 +153,27 @@ class Problem:
             guesses = self.season.guesses((start | fixed)["beta"])
             start = {x: guess for x, guess in guesses.items() if x not in fixed} | start
         return {name: value for name, value in start.items() if name in known}, fixed
+
+    def _on_the_clock(self, values: dict) -> dict:
+        """Turn dates into times: those at which a parameter changes, and parameters that are."""
+        series, found = self.series, dict(values)
+        for name, value in values.items():
+            if hasattr(value, "items") and any(is_date(when) for when, _ in value.items()):
+                steps = [(series.moment(f"each time of {name}", t), x) for t, x in value.items()]
+                if len(dict(steps)) < len(steps):
+                    raise ValueError(f"{name} has two values on one date")
+                if min(dict(steps)) > self.initial_time:
+                    when = series.written(self.initial_time)
+                    raise ValueError(f"{name} needs a value from the model's start, at {when}")
+                found[name] = dict(steps)
+            elif is_date(value) and name == "peak" and self.cycle:
+                found[name] = series.moment(name, value) / self.cycle % 1
+            elif is_date(value) and name in self.system.parameters:
+                if role_of(self.model, name).time:
+                    found[name] = series.moment(name, value)
+            else:
+                found[name] = series.length(name, value)
+        return found
 
     def _from_table(self, start: dict) -> dict[str, dict]:
         """Return the birth rate b and the population N of each interval, if nobody gave them."""
@@ -153,35 +191,73 @@ class Problem:
                 )
         return schedules
 
-    def _scale(self, name: str, value: Any) -> Scale:
-        value = float(checks.real(f"the start of {name}", value))
-        if name in self.reports.parameters:
-            return PROBABILITY if name == "rho" else POSITIVE
-        if self.season.kind != "constant" and name in self.season.names:
-            return self.season.scales()[name]
-        symbol = self.model.parameters[self.system.parameters.index(name)]
-        signed = not symbol.is_nonnegative and (symbol.is_real or value <= 0)
-        return unbounded(abs(value) or 1.0) if signed else POSITIVE
+    def _scales_at(self, start: dict[str, float]) -> dict[str, Scale]:
+        given = dict(zip(self.reports.parameters, [SHARE, DISPERSION], strict=False))
+        given |= self.season.scales() if self.cycle else {}
+        rows = self._course.values.copy()
+        rows[:, self.chosen] = [start[self.system.parameters[i]] for i in self.chosen]
+        with np.errstate(all="ignore"):
+            state = np.nan_to_num(np.array(self.system.initial(*rows[0]), float))
+        own = {name: start[name] for name in self.names if name in self.system.parameters}
+        scales = scales_of(self.model, self._course._replace(values=rows, state=state), own, given)
+        return {name: (given | scales)[name] for name in self.names}
 
-    def _inside(self, name: str, value: Any) -> float:
-        low, high = self.scales[name].limits
-        value = 0.99 if high == 1 == value else value
-        return float(checks.real(f"the start of {name}", value, low, high, exclusive=True))
+    def _inside(self, name: str, value: float) -> float:
+        """Return a start, moved in from any end of its range, where the scale has no point."""
+        scale = self.scales[name]
+        low, high = scale.limits
+        value = min(checks.real(f"the start of {name}", value, low, high), scale.largest)
+        if scale.unit or value not in (low, high):
+            return value
+        margin = 0.01 * (high - low) if high - low <= 2 else min(1.0, (high - low) / 2)
+        if high - low == np.inf and not scale.usual and name not in self.opening:
+            margin = 0.1 / self.series.step  # most likely a rate
+        return low + margin if value == low else high - margin
 
-    def values(self, place: np.ndarray) -> dict[str, Any]:
+    @property
+    def opening(self) -> set[str]:
+        """The parameters of the initial state."""
+        return {x.name for size in self.model.initial.values() for x in size.free_symbols}
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and the greatest theta."""
+        return np.array([scale.bounds for scale in self._scales]).T
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """A mask for each free parameter of the rates, β first. A spline's knots move as one."""
+        knots = set(self.season.names) if self.season.kind == "spline" else {"beta"}
+        rated = {x.name for flow in self.model.flows.values() for x in flow.rate.free_symbols}
+        sets = [knots, *({name} for name in self.names if name in rated - knots)]
+        return [mask for names in sets if (mask := np.isin(self.names, list(names))).any()]
+
+    def clock(self) -> str:
+        """Say what was assumed about time."""
+        return self.series.clock(self.initial_time)
+
+    def values(self, theta: np.ndarray) -> dict[str, Any]:
         """Return every parameter by name."""
         return self.fixed | dict(
-            zip(self.names, ascent.natural(self._scales, place).tolist(), strict=True)
+            zip(self.names, to_natural(self._scales, theta).tolist(), strict=True)
         )
 
     def noise(self, values: dict) -> tuple[float, float]:
         """Return ρ and the dispersion."""
-        rho, dispersion, *_ = [*(float(values[name]) for name in self.reports.parameters), 1.0]
+        if self.forced_dispersion:
+            return float(values["rho"]), self.forced_dispersion
+        rho, dispersion, *_ = [*(float(values[name]) for name in self.noise_names), 1.0]
         return rho, dispersion
 
-    def stretches(self, place: np.ndarray) -> np.ndarray:
-        """Return each free parameter's derivative by its working value."""
-        return ascent.stretches(self._scales, place)
+    def stretches(self, theta: np.ndarray) -> np.ndarray:
+        """Return each free parameter's derivative by its entry of theta."""
+        return jacobians(self._scales, theta)
+
+    def schedule(self, theta: np.ndarray) -> Course:
+        """Return the course with other parameters, and the state left as it is."""
+        rows = self._course.values.copy()
+        rows[:, self.chosen] = to_natural(self._scales, theta)[self.of_model]
+        return self._course._replace(values=rows)
 
     def course(self, values: dict) -> Course:
         """Return the numbers that the solver takes."""
@@ -189,22 +265,35 @@ class Problem:
         rows[:, self.chosen] = [values[self.system.parameters[i]] for i in self.chosen]
         return self._course._replace(values=rows, state=initial_state(self.system, rows[0]))
 
-    def solve(self, values: dict, *, slopes: bool = False) -> np.ndarray:
-        """Return the solver's table at the times of the reports."""
-        solver = odes.Solver(self.system, self.course(values), 1e-9, self.chosen if slopes else ())
-        return solver.solve(cumulative=False)[self._lead :]
+    def solve(
+        self, values: dict, *, slopes: bool = False, rough: bool = False, rows: int | None = None
+    ) -> np.ndarray:
+        """Return the solver's table at the times of the reports, or of the first `rows` of them.
+
+        A `rough` one is for exploring, and is refused if it takes unusually many steps.
+        """
+        times, edges, table, state = self.course(values)
+        if rows is not None and rows < len(self.series.times):
+            times = times[: self._lead + rows]
+            table = table[: edges.searchsorted(times[-1])]
+            edges = np.append(edges[: len(table)], times[-1])
+        chosen, numbers = self.chosen if slopes else (), Course(times, edges, table, state)
+        solver = odes.Solver(self.system, numbers, 1e-6 if rough else 1e-9, chosen, rough=rough)
+        most = (2_000 + 30 * len(times)) * (1 if rough else 100)
+        return solver.solve(cumulative=False, most_steps=most)[self._lead :]
 
     def states(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """Return the compartments' columns of a table of times × columns, by name."""
         return dict(zip(self.system.compartments, table.T, strict=False))
 
-    def score(self, place: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> ascent.Point:
-        """Score true counts at the seen times; `slopes` are theirs by the working values."""
-        reports, (rho, dispersion) = self.reports, self.noise(self.values(place))
-        cases, stretches = self.series.cases[self.series.seen], self.stretches(place)
+    def score(self, theta: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> Evaluation:
+        """Score true counts at the first seen times; `slopes` are theirs by theta."""
+        reports, (rho, dispersion) = self.reports, self.noise(self.values(theta))
+        cases = self.series.cases[self.series.seen][: len(counts)]
+        stretches = self.stretches(theta)
         heights, by_count, by_rho, by_spread = reports._score(cases, counts, rho, dispersion)
         variance, widening = reports._variance(counts, rho, dispersion)
-        gradient, means, extra = by_count @ slopes, rho * slopes, np.zeros(len(place))
+        gradient, means, extra = by_count @ slopes, rho * slopes, np.zeros(len(theta))
         for i, name in enumerate(self.names):
             if name == "rho" and not self.of_model[i]:
                 gradient[i] += by_rho.sum() * stretches[i]
@@ -217,7 +306,7 @@ class Problem:
         if reports._is_capped:  # a true count that only just allows its report is on a cliff
             cliffs = slopes * np.where(counts < cases, np.sqrt(abs(by_count) / counts), 0)[:, None]
             information += cliffs.T @ cliffs
-        return ascent.Point(place, heights.sum(), gradient, information)
+        return Evaluation(theta, heights.sum(), gradient, information)
 
     def true_counts(self, values: dict, process: str, runs: int, key: streams.Stream) -> np.ndarray:
         """Return what there is to report: runs × times."""
@@ -226,7 +315,7 @@ class Problem:
         numbers = self.course(values)
         numbers = numbers._replace(state=in_whole_people(self.system, lifted(numbers.state)))
         step = self.step if process == "steps" else None
-        tallies = jumps.simulate(self.system, numbers, runs, step, key, self.spread)
+        tallies = jumps.simulate(self.system, numbers, runs, step, key, self.spread, self.euler)
         counts = tallies[:, :, self.counted].sum(axis=2)
         return (
             counts
@@ -234,47 +323,18 @@ class Problem:
             else np.diff(counts, prepend=0)[:, self._lead :]
         )
 
-    def _rounded(self, values: dict) -> dict:
-        """Return the values with the estimates `repeatable`, if the model can start from those."""
-        rounded = values | {name: float(repeatable(values[name], 4)) for name in self.names}
-        try:
-            self.course(rounded)
-        except ValueError:
-            return values
-        return rounded
+    def simulate(
+        self, values: dict, process: str, runs: int, restart: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return simulated reports: runs × times."""
+        if restart:
+            raise ValueError("restart=True is for TSIR; give other models a flow of imports")
+        counts = self.true_counts(values, process, runs, streams.key(rng))
+        return self.reports.sample(counts, values, rng=rng)
 
     def simulators(self, values: dict, first: str) -> dict[str, Callable]:
         """Return the ways to simulate reports, the usual one first."""
-
-        def simulate(
-            process: str, runs: int, restart: bool, rng: np.random.Generator
-        ) -> np.ndarray:
-            if restart:
-                raise ValueError("restart=True is for TSIR; give other models a flow of imports")
-            used = values if process == "deterministic" else self._rounded(values)
-            counts = self.true_counts(used, process, runs, streams.key(rng))
-            return self.reports.sample(counts, used, rng=rng)
-
-        return {name: partial(simulate, name) for name in [first, *self.processes]}
-
-    def season_at(self, values: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return phases of the cycle, β there, and its derivatives by the season's parameters."""
-        phases = np.linspace(0, 1, 53)
-        if not all(np.isscalar(values.get(name)) for name in self.season.names):
-            raise ValueError("transmission() needs a model with one parameter named beta")
-        return phases, *self.season.at(phases, [float(values[x]) for x in self.season.names])
-
-    def transmission(self, peak: ascent.Peak) -> case_fit.Transmission:
-        """Return β over its cycle."""
-        phases, beta, slopes = self.season_at(self.values(peak.top.place))
-        wanted = np.equal.outer(self.season.names, self.names) * self.stretches(peak.top.place)
-        return case_fit.transmission(phases, beta, slopes @ wanted, peak)
-
-    def scattered(self, count: int, width: float = 0.4) -> list[np.ndarray]:
-        """Return the origin and places around it, from an even sequence that needs no seed."""
-        roots = np.sqrt(np.cumsum(np.arange(2.0, len(self.origin) + 2)) * np.pi)
-        shifts = (width * special.ndtri(k * roots % 1) for k in range(1, count))
-        return [self.origin, *(self.origin + shift for shift in shifts)]
+        return {name: partial(self.simulate, values, name) for name in [first, *self.processes]}
 
     def require_free(self, *, smooth: bool = True) -> None:
         """Refuse a fit with nothing to estimate, or with more parameters than counts."""

@@ -1,5 +1,6 @@
 """Generalised profiling (Ramsay, Hooker, Campbell and Cao 2007; Hooker and others 2010)."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,12 +14,17 @@ from epilib.dynamics import odes
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.dynamics.course import Course
 from epilib.foundations import checks
-from epilib.inference import ascent, seasons
+from epilib.foundations.progress import Progress
+from epilib.inference import plausibility, seasons, wide_search
 from epilib.inference.case_fit import CaseFit
 from epilib.inference.collocation import Collocation, Terms
+from epilib.inference.optimise import Evaluation, Search
 from epilib.inference.problem import Problem
+from epilib.inference.profile_likelihood import ProfileLikelihood, Wald
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
+from epilib.inference.trajectory_search import TrajectoryLikelihood, search_trajectories
+from epilib.inference.transmission import Transmission
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4)
 _MOST_FORECASTS = 200
@@ -34,17 +40,34 @@ def _across(function: Callable, spline: np.ndarray, direction: np.ndarray) -> np
 class _Profile:
     """The reports' log-likelihood at the best splines, as a function of the parameters."""
 
-    def __init__(self, splines: Collocation, penalty: float, spline: np.ndarray) -> None:
+    def __init__(self, splines: Collocation, penalty: float) -> None:
         self.splines, self.problem, self.penalty = splines, splines.problem, penalty
-        self.spline, self._best = spline, -np.inf
-        self._trend: tuple | None = None
+        # Recent thetas, each with its splines and how those follow it.
+        self.known: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=24)
+
+    def _guess(self, theta: np.ndarray) -> np.ndarray:
+        """Return splines from the nearest known theta, if that is near; or else from the ODEs."""
+        if self.known:
+            near, spline, follow = min(self.known, key=lambda x: abs(x[0] - theta).max())
+            if abs(near - theta).max() < 3.5:
+                return spline + np.clip(follow @ (theta - near), -1, 1)
+        spline = self.splines.following(theta)[0]
+        # Tightening the penalty by degrees leads the splines from the data to the ODEs.
+        for gentle in 10.0 ** np.arange(0, np.log10(self.penalty) - 0.5):
+            spline = (_Profile(self.splines, gentle).smooth(spline, theta) or [spline])[0]
+        return spline
+
+    def spline_at(self, theta: np.ndarray) -> np.ndarray:
+        """Return the best splines, at a theta that has been scored."""
+        self(theta)
+        return min(self.known, key=lambda x: abs(x[0] - theta).max())[1]
 
     def _inner(
-        self, spline: np.ndarray, place: np.ndarray
+        self, spline: np.ndarray, theta: np.ndarray
     ) -> tuple[float, np.ndarray, Terms, tuple]:
         """Return the penalised log-likelihood, its gradient, its terms and the reports' scores."""
-        problem, terms = self.problem, self.splines.terms(spline, place)
-        seen, noise = problem.series.seen, problem.noise(problem.values(place))
+        problem, terms = self.problem, self.splines.terms(spline, theta)
+        seen, noise = problem.series.seen, problem.noise(problem.values(theta))
         score = problem.reports._score(np.nan_to_num(problem.series.cases), terms.counts, *noise)
         heights, by_count = seen * score[0], seen * score[1]
         # Far below a report, Fisher's weight would be much too small.
@@ -63,16 +86,16 @@ class _Profile:
         return linalg.splu(sparse.csc_array(matrix + 1e-9 * sparse.eye_array(matrix.shape[0])))
 
     def _newton(
-        self, spline: np.ndarray, place: np.ndarray, solver: linalg.SuperLU, right: np.ndarray
+        self, spline: np.ndarray, theta: np.ndarray, solver: linalg.SuperLU, right: np.ndarray
     ) -> np.ndarray:
         """Solve with the true Hessian, by conjugate gradients from its factorised approximation."""
         operator = partial(linalg.LinearOperator, solver.shape, dtype=float)
-        hessian = operator(lambda v: -_across(lambda s: self._inner(s, place)[1], spline, v))
+        hessian = operator(lambda v: -_across(lambda s: self._inner(s, theta)[1], spline, v))
         return linalg.cg(hessian, right, rtol=1e-4, maxiter=12, M=operator(solver.solve))[0]
 
-    def smooth(self, spline: np.ndarray, place: np.ndarray) -> tuple | None:
+    def smooth(self, spline: np.ndarray, theta: np.ndarray) -> tuple | None:
         """Find the best splines by Gauss and Newton's method."""
-        height, gradient, terms, scores = self._inner(spline, place)
+        height, gradient, terms, scores = self._inner(spline, theta)
         for attempt in range(100):
             if not np.isfinite(height + gradient.sum()):
                 return None
@@ -81,61 +104,58 @@ class _Profile:
             if (promise := step @ gradient) < 1e-11:
                 break
             if attempt > 5 and promise < 0.1:  # crawling, along a direction that is nearly flat
-                exact = self._newton(spline, place, solver, gradient)
+                exact = self._newton(spline, theta, solver, gradient)
                 step = exact if exact @ gradient > 0 else step
             for size in 0.4 ** np.arange(14) / max(1, abs(step).max() / 3):
-                if (trial := self._inner(spline + size * step, place))[0] > height:
+                if (trial := self._inner(spline + size * step, theta))[0] > height:
                     spline, (height, gradient, terms, scores) = spline + size * step, trial
                     break
             else:
                 break
         return (spline, terms, scores, solver) if promise < 1e-3 else None
 
-    def _by_place(self, spline: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def _by_place(self, spline: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Return the gradient of the penalised log-likelihood by the parameters."""
-        _, _, terms, (by_count, _, by_rho) = self._inner(spline, place)
+        _, _, terms, (by_count, _, by_rho) = self._inner(spline, theta)
         slope = (
             by_count @ terms.counts_by_place - self.penalty * terms.misfits @ terms.misfits_by_place
         )
-        return slope + by_rho.sum() * ~self.problem.of_model * self.problem.stretches(place)
+        return slope + by_rho.sum() * ~self.problem.of_model * self.problem.stretches(theta)
 
     @np.errstate(all="ignore")
-    def __call__(self, place: np.ndarray) -> ascent.Point | None:
-        problem, seen, guess = self.problem, self.problem.series.seen, self.spline
-        if self._trend:
-            guess = guess + np.clip(self._trend[1] @ (place - self._trend[0]), -1, 1)
+    def __call__(self, theta: np.ndarray) -> Evaluation | None:
+        problem, seen = self.problem, self.problem.series.seen
         try:
-            found = self.smooth(guess, place)
+            found = self.smooth(self._guess(theta), theta)
         except (ValueError, RuntimeError):  # a negative start; a singular matrix
             return None
         if found is None:
             return None
         spline, terms, (by_count, weights, _), solver = found
         # How the splines follow the parameters, to first order: enough for the information.
-        rho = ~problem.of_model * problem.stretches(place) / problem.noise(problem.values(place))[0]
+        rho = ~problem.of_model * problem.stretches(theta) / problem.noise(problem.values(theta))[0]
         direct = weights[:, None] * (terms.counts_by_place + np.outer(terms.counts, rho))
         pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_place
         follow = -solver.solve(pull + terms.counts_by_spline.T @ direct)
         slopes = terms.counts_by_place + terms.counts_by_spline @ follow
-        point = problem.score(place, terms.counts[seen], slopes[seen])
+        point = problem.score(theta, terms.counts[seen], slopes[seen])
         # The gradient must be exact: by the implicit function theorem, with the true Hessian.
-        still = problem.score(place, terms.counts[seen], terms.counts_by_place[seen]).gradient
-        adjoint = self._newton(spline, place, solver, by_count @ terms.counts_by_spline)
-        through = _across(lambda moved: self._by_place(moved, place), spline, adjoint)
+        still = problem.score(theta, terms.counts[seen], terms.counts_by_place[seen]).gradient
+        adjoint = self._newton(spline, theta, solver, by_count @ terms.counts_by_spline)
+        through = _across(lambda moved: self._by_place(moved, theta), spline, adjoint)
         point = point._replace(gradient=still + through)
         if not np.isfinite(point.gradient.sum() + point.information.sum()):
             return None
-        if point.height > self._best:
-            self.spline, self._best, self._trend = spline, point.height, (place, follow)
+        self.known.append((theta, spline, follow))
         return point
 
-    def forecast_error(self, place: np.ndarray, horizon: int) -> float:
+    def forecast_error(self, theta: np.ndarray, horizon: int) -> float:
         """Return the mean square error, in log(1 + cases), of the ODEs run on from the splines."""
         problem, series = self.problem, self.problem.series
-        values = problem.values(place)
+        values = problem.values(theta)
         course, states = (
             problem.course(values),
-            self.splines.states(self.spline, self.splines.at_reports),
+            self.splines.states(self.spline_at(theta), self.splines.at_reports),
         )
         errors, rows = [], len(series.times)
         for row in range(0, rows - horizon, 1 + rows // _MOST_FORECASTS):
@@ -147,6 +167,32 @@ class _Profile:
             means = float(values["rho"]) * table[:, problem.counted].sum(axis=1)
             errors += list(np.log1p(means) - np.log1p(series.cases[row + 1 : row + horizon + 1]))
         return float(np.nanmean(np.square(errors)))
+
+
+def _searches(
+    splines: Collocation, penalties: list[float], origins: list[np.ndarray]
+) -> dict[float, tuple[_Profile, Search]]:
+    """Search at each penalty in turn: from the origins, and then from the last one's best end."""
+    problem, searches, known = splines.problem, {}, []
+    with Progress("fitting") as progress:
+        for penalty in penalties:
+            profile = _Profile(splines, penalty)
+            profile.known.extend(known)
+            search = Search(progress.counting(profile), problem.scales, problem.origin)
+            for theta in origins:
+                search.start_from(theta, 1e-4)
+            if not search.maxima:
+                continue
+            searches[penalty], best = (profile, search), search.maxima[0]
+            if best.level and best.end.information.diagonal().min() > 1e-3:
+                profile(best.end.theta)
+                origins, known = [best.end.theta], [profile.known[-1]]
+    if not searches:
+        raise ValueError(
+            "no splines were found that suit both the data and the start; begin from "
+            "the estimates of fit_trajectory, or with a larger penalty"
+        )
+    return searches
 
 
 def fit_profiling(
@@ -163,6 +209,7 @@ def fit_profiling(
     period: float | None = None,
     unit: str | None = None,
     initial_time: Any = None,
+    starts: int | None = None,
 ) -> CaseFit:
     """Fit a model whose states are splines that need only nearly obey its ODEs.
 
@@ -182,6 +229,9 @@ def fit_profiling(
         ``details["penalties"]`` has each one's "forecast_error" and estimates.
     horizon : int
         How many reports ahead those forecasts look.
+    starts : int, optional
+        By default the search sets out from `start`, and from the best fit of trajectory matching.
+        With 1 it is local, and with more that fit takes so many starts.
 
     Examples
     --------
@@ -196,7 +246,7 @@ def fit_profiling(
     >>> fit.estimates.round(2).tolist()
     [1.73, 0.54]
     """
-    series, form = Series(cases, unit, fewest=5), seasons.season(season, knots)
+    series, form = Series(cases, unit, fewest=5), seasons.season(season, knots, period)
     problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
     problem.require_free()
     reports._require_whole(series.cases[series.seen])
@@ -211,41 +261,45 @@ def fit_profiling(
         raise ValueError(f"penalty must lie from 0.001 to 1e8, not {checks.shown(penalty)}")
     horizon = checks.whole("horizon", horizon, 1, len(series.times) - 1)
 
-    splines, place = Collocation(problem), problem.origin
-    results: dict[float, tuple] = {}
-    spline = splines.first_guess
-    # Tightening the penalty by degrees leads the splines from the data to the ODEs.
-    with np.errstate(all="ignore"):
-        for gentle in 10.0 ** np.arange(0, np.log10(penalties[0]) - 0.5):
-            spline = (_Profile(splines, gentle, spline).smooth(spline, place) or [spline])[0]
-    for weight in penalties.tolist():
-        profile = _Profile(splines, weight, spline)
-        try:
-            top, converged, _ = ascent.highest(profile, [place], 1e-5)
-        except ValueError:
-            if not results:
-                raise ValueError(
-                    "no splines were found that suit both the data and the start; begin from "
-                    "the estimates of fit_trajectory, or with a larger penalty"
-                ) from None
-            continue
-        results[weight] = profile, top, converged, profile.forecast_error(top.place, horizon)
-        if converged and abs(top.place - problem.origin).max() < 5:
-            spline, place = profile.spline, top.place
-    profile, top, converged, _ = min(results.values(), key=lambda r: (not r[2], r[3]))
-
-    peak, values = (
-        ascent.Peak(problem.scales, top, converged, problem.origin),
-        problem.values(top.place),
-    )
+    starts = wide_search.checked_starts(starts)
+    problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
+    rigid = search_trajectories(TrajectoryLikelihood(problem), starts, 0.3).maxima
+    reference = rigid[0].end.theta if rigid else problem.origin
+    splines = Collocation(problem, reference)
+    origins = [problem.origin, reference][: 1 if starts == 1 else 2]
+    searches = _searches(splines, penalties.tolist(), origins)
     rows = {
-        weight: {"chosen": other is profile, "converged": settled, "forecast_error": error}
-        | {name: problem.values(found.place)[name] for name in problem.names}
-        for weight, (other, found, settled, error) in results.items()
+        weight: {"converged": search.maxima[0].level}
+        | {"forecast_error": profile.forecast_error(theta := search.maxima[0].end.theta, horizon)}
+        | {name: problem.values(theta)[name] for name in problem.names}
+        for weight, (profile, search) in searches.items()
     }
-    states = problem.states(splines.states(profile.spline, splines.at_reports))
-    fitted = {"fitted": float(values["rho"]) * splines.terms(profile.spline, top.place).counts}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("penalty")
+    chosen = min(rows, key=lambda x: (not rows[x]["converged"], rows[x]["forecast_error"]))
+    table.insert(0, "chosen", table.index == chosen)
+    profile, search = searches[chosen]
+    found = ProfileLikelihood(search, 1e-5)
+    result = Wald(problem.scales, found.mle)  # whose profiles would each take as long as the fit
+    result.estimates, result.unidentified = found.estimates, found.unidentified
+    result.doubts, result.maxima = found.doubts, found.maxima
+
+    values, spline = problem.values(theta := found.mle.theta), profile.spline_at(theta)
+    states = problem.states(splines.states(spline, splines.at_reports))
+    fitted = {"fitted": float(values["rho"]) * splines.terms(spline, theta).counts}
     fitted |= {name: sizes for name, sizes in states.items() if sizes.any()}
-    details = {"penalties": pd.DataFrame.from_dict(rows, "index").rename_axis("penalty")}
-    beta = partial(problem.transmission, peak)
-    return CaseFit(peak, series, fitted, problem.simulators(values, "steps"), beta, details=details)
+    if starts == 1 or len(search.maxima) > 1:
+        wide_search.report(search, result, plausibility.Misfit.NONE)
+    review = plausibility.review(problem, theta, fitted["fitted"])
+    if lost := sorted(set(penalties.tolist()) - set(searches)):
+        review["remarks"].append(f"no splines were found for the penalties {lost}")
+    return CaseFit(
+        result,
+        series,
+        fitted,
+        problem.simulators(values, "steps"),
+        Transmission(problem, theta),
+        clock=problem.clock(),
+        details={"penalties": table},
+        doubts=review["doubts"],
+        remarks=review["remarks"],
+    )

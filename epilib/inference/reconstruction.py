@@ -19,11 +19,14 @@ class Reconstruction(NamedTuple):
     """The susceptibles less their mean, and the reporting rate, at the end of each interval.
 
     `log_error` is roughly the standard error of the logarithm of the mean reporting rate.
+    `totals` are the cumulative true cases less their mean: were the cases more by some share, the
+    susceptibles would be fewer by that share of these.
     """
 
     deviations: np.ndarray
     reporting: np.ndarray
     log_error: float
+    totals: np.ndarray
 
 
 def reconstruct(series: Series, regression: Any, direction: Any, smoothing: Any) -> Reconstruction:
@@ -46,14 +49,15 @@ def reconstruct(series: Series, regression: Any, direction: Any, smoothing: Any)
         warnings.warn(
             f"the gap of {gaps.max():.0f} reports from time {series.index()[gaps.argmax()]} may "
             "hide an epidemic, and shift the susceptibles after it; fit each side on its own too",
-            stacklevel=3,
+            stacklevel=4,
         )
     if reporting.mean() > 1.5:
         warnings.warn(
             f"there are {reporting.mean():.1f} cases for each birth, so the susceptibles mean "
             "little. Are the births those of each interval, and is the infection endemic?",
-            stacklevel=3,
+            stacklevel=4,
         )
     # The totals miss the change in the susceptibles between the two ends, and the counts' noise.
     error = math.sqrt(2 * deviations.var() / births[-1] ** 2 + 1 / cases[-1])
-    return Reconstruction(deviations, reporting, error)
+    totals = (np.diff(cases, prepend=0) / reporting).cumsum()
+    return Reconstruction(deviations, reporting, error, totals - totals.mean())

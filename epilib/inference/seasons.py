@@ -1,5 +1,6 @@
 """Forms of β(t), written once in SymPy for the compartment model and for the regressions."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import sympy as sp
 
 from epilib.foundations import checks
-from epilib.inference.likelihood import POSITIVE, PROBABILITY, Scale, unbounded
+from epilib.inference import transforms
+from epilib.inference.transforms import POSITIVE, SHARE, Scale
 
 PHASE = sp.Symbol("phase", real=True)  # the share of the cycle that has passed
 
@@ -25,7 +27,7 @@ class Season:
     """A form of β as a function of `PHASE`, and its parameters."""
 
     def __init__(self, kind: str, knots: int) -> None:
-        self.kind, beta = kind, sp.Symbol("beta", positive=True)
+        self.kind, self._knots, beta = kind, knots, sp.Symbol("beta", positive=True)
         self.symbols: list[sp.Symbol] = [beta]
         self.formula = beta
         if kind == "sinusoid":
@@ -38,9 +40,12 @@ class Season:
             self.formula = sp.exp(sp.Add(*logs), evaluate=False)
         self.names = [symbol.name for symbol in self.symbols]
 
+    def __reduce__(self) -> tuple:
+        return _season, (self.kind, self._knots)
+
     def scales(self) -> dict[str, Scale]:
         """Return each parameter's scale."""
-        special = {"amplitude": PROBABILITY, "peak": unbounded(0.15)}
+        special = {"amplitude": SHARE, "peak": transforms.phase(1.0)}
         return {name: special.get(name, POSITIVE) for name in self.names}
 
     def guesses(self, beta: Any) -> dict[str, Any]:
@@ -66,8 +71,16 @@ def _season(kind: str, knots: int) -> Season:
     return Season(kind, knots)
 
 
-def season(kind: Any, knots: Any) -> Season:
+def warn_if_unused(choice: str, stacklevel: int, /, **options: bool) -> None:
+    """Warn of each option that was given although a choice leaves it no use."""
+    for name in filter(options.get, options):
+        warnings.warn(f"{name}= has no effect with {choice}", stacklevel=stacklevel)
+
+
+def season(kind: Any, knots: Any, period: Any = None) -> Season:
     """Return a checked form, whose compiled code is kept."""
     kind = checks.choice("season", kind, ("constant", "sinusoid", "spline"))
     knots = checks.whole("knots", knots, 4, 26)
+    unused = {"period": period is not None and kind == "constant"}
+    warn_if_unused(f"season={kind!r}", 4, **unused, knots=knots != 6 and kind != "spline")
     return _season(kind, knots if kind == "spline" else 0)

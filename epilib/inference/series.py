@@ -1,7 +1,9 @@
 """A table of cases on the numerical clock that fits use."""
 
 import contextlib
+import copy
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,19 @@ _DAYS = {"days": 1, "weeks": 7, "fortnights": 14, "years": 365.25}
 LONGEST_BRIDGED = 6  # reports
 
 
+def is_date(value: Any) -> bool:
+    """Return whether a value is meant as a date."""
+    if isinstance(value, str):
+        return bool(re.match(r"\d{4}-\d\d", value))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def _decimal_year(date: np.ndarray) -> float:
+    year = date.astype("M8[Y]")
+    begin, end = year.astype("M8[s]"), (year + np.timedelta64(1, "Y")).astype("M8[s]")
+    return 1970 + year.astype(float) + (date - begin) / (end - begin)
+
+
 class Series:
     """Counts at evenly spaced times. A `unit` is counted from 1 January of the first year.
 
@@ -21,6 +36,8 @@ class Series:
     ----------
     year : float or None
         The length of a year, if the table shows it.
+    unit : str or None
+        The name of the unit of time, if the table shows it.
     """
 
     def __init__(
@@ -47,15 +64,17 @@ class Series:
         times = table["time"].to_numpy()
         self._dated, self._origin, self._unit = times.dtype.kind == "M", 0.0, 1.0
         self.year: float | None = None
+        self.unit, self.unit_is_assumed = unit, unit is None and self._dated
         days = None if unit is None else _DAYS[checks.choice("unit", unit, _DAYS)]
         if self._dated:
+            self.unit = unit or "days"
             self._origin = times[0].astype("M8[Y]").astype("M8[s]").astype(float)
             self._unit, self.year = 86_400 * (days or 1), _DAYS["years"] / (days or 1)
         else:  # evened out, since decimal years come rounded
             times, step = np.linspace(times[0], times[-1], len(times), retstep=True)
             usual = any(abs(step * count - 1) < 0.02 for count in (12, 26, 52))
             if usual or (step < 0.3 and 1500 < times[0] < 2500):
-                self.year = _DAYS["years"] / days if days else 1.0
+                self.unit, self.year = unit or "years", _DAYS["years"] / days if days else 1.0
                 self._origin, self._unit = np.floor(times[0]) if days else 0.0, 1 / self.year
             elif days:
                 raise ValueError(f"unit={unit!r} is for dates and years; plain times are their own")
@@ -63,19 +82,48 @@ class Series:
         self.step = (self.times[-1] - self.times[0]) / (len(times) - 1)
 
     def moment(self, name: str, value: Any) -> float:
-        """Return a time that is written as the table's own are, on the fit's clock."""
-        if not self._dated:
+        """Return a date, or a time that is written as the table's own are, on the fit's clock."""
+        if not self._dated and not (self.year and is_date(value)):
             return (float(checks.real(name, value)) - self._origin) / self._unit
-        if isinstance(value, str | datetime.date | np.datetime64):
+        if is_date(value) or isinstance(value, str):
             with contextlib.suppress(ValueError):
-                date = np.array(value, "M8[s]")
+                local = value.replace(tzinfo=None) if hasattr(value, "tzinfo") else value
+                date = np.array(local, "M8[s]")
                 if not np.isnat(date):
-                    return (float(date.astype(float)) - self._origin) / self._unit
+                    time = date.astype(float) if self._dated else _decimal_year(date)
+                    return (float(time) - self._origin) / self._unit
         raise TypeError(f"{name} must be a date, such as '1978-01-21', not {checks.shown(value)}")
+
+    def length(self, name: str, value: Any) -> Any:
+        """Return a `timedelta` in the fit's unit of time, and anything else as it is."""
+        if not isinstance(value, datetime.timedelta | np.timedelta64):
+            return value
+        if self.unit is None:
+            raise TypeError(f"{name} must be a number, since the times are, not {value!r}")
+        return pd.Timedelta(value) / pd.Timedelta(days=_DAYS[self.unit])
+
+    def written(self, time: float) -> str:
+        """Return a time on the fit's clock as the table would write it."""
+        own = self._origin + time * self._unit
+        if self._dated:
+            return str(np.datetime64(round(own), "s")).removesuffix("T00:00:00").replace("T", " ")
+        return f"{round(own, 3) if self.year else round(own, 9) + 0:.7g}"
+
+    def clock(self, initial_time: float | None = None) -> str:
+        """Say what the unit of the rates is, what time 0 is, and when any model starts."""
+        if self.unit is None:
+            parts = ["Rates are per unit of the table's times", "time 0 is the table's own"]
+        else:
+            zero = self.written(0) if self._dated else f"the start of the year {self.written(0)}"
+            parts = [f"Rates are per {self.unit[:-1]}", f"time 0 is {zero}"]
+        if initial_time is not None:
+            parts.append(f"the model starts at {self.written(initial_time)}")
+        return "; ".join(parts) + "."
 
     def period(self, given: Any) -> float:
         """Return the length of the seasons' cycle: the one given, or else a year."""
         if given is not None:
+            given = self.length("period", given)
             return float(checks.real("period", given, 2 * self.step * (1 - 1e-9)))
         if self.year is None:
             raise ValueError(
@@ -83,11 +131,17 @@ class Series:
             )
         return self.year
 
+    def with_cases(self, cases: np.ndarray) -> "Series":
+        """Return the series with other counts, and the same gaps."""
+        other = copy.copy(self)
+        other.cases = np.where(self.seen, cases, np.nan)
+        return other
+
     def filled(self, name: str) -> np.ndarray:
         """Return a column with its gaps interpolated; cases on a logarithmic scale."""
         if name not in self.table:
             raise ValueError(f"this fit needs a column of {name}, and cases has none")
-        values = self.table[name].to_numpy()
+        values = self.cases if name == "cases" else self.table[name].to_numpy()
         known = ~np.isnan(values)
         if known.all():
             return values

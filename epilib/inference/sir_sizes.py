@@ -9,9 +9,8 @@ import pandas as pd
 
 from epilib.foundations.symbolic import require_numbers
 from epilib.inference.goodness import tabulate
-from epilib.inference.likelihood import POSITIVE
 from epilib.inference.outbreak_fit import OutbreakFit
-from epilib.inference.surface import Surface
+from epilib.inference.transforms import POSITIVE
 from epilib.outbreaks import limits, sweep
 from epilib.outbreaks.periods import Period
 from epilib.outbreaks.standard_sir import StandardSIR
@@ -24,11 +23,13 @@ def fit_contact_rate(outbreaks: pd.DataFrame, period: Period) -> OutbreakFit:
     """Fit a table of outbreaks with their "outcome", "susceptibles", "infectives" and "count"."""
     groups = _grouped(outbreaks, period)
     starts = [(rate,) for rate in _rough_estimates(groups)]
+    largest = max(model.susceptibles for model in groups)
     for in_full in (False, True):
         likelihood = _Likelihood(groups, in_full)
-        fit = OutbreakFit(
-            Surface(likelihood, {"contact_rate": POSITIVE}, starts), likelihood.counts
-        )
+        try:
+            fit = OutbreakFit(likelihood, {"contact_rate": POSITIVE}, starts, largest)
+        except ValueError:  # every start may leave some size among the dropped tails
+            continue
         if fit.on_boundary or likelihood.is_resolved(fit.estimates.iloc[0]):
             return fit
     raise ValueError(

@@ -1,16 +1,17 @@
 """A problem whose model moves whole people in steps, as the filters see it."""
 
+import copy
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epilib.dynamics.compartments import CompartmentModel
-from epilib.dynamics.course import in_whole_people
+from epilib.dynamics.course import Course, in_whole_people, slack, split_at_jumps
 from epilib.dynamics.renewal import Renewal, whole_steps
 from epilib.foundations import checks
 from epilib.inference import seasons
-from epilib.inference.fit import Fit
-from epilib.inference.problem import Problem, repeatable
+from epilib.inference.problem import Problem
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
 
@@ -28,12 +29,6 @@ class Timing(NamedTuple):
     initial_time: Any
 
 
-def guesses_of(fit: Fit) -> dict[str, Any]:
-    """Return a fit's estimates, to start another from; one on its boundary is left just inside."""
-    values = getattr(fit._surface, "best", fit.estimates)
-    return {name: repeatable(x, 4) for name, x in zip(fit.estimates.index, values, strict=True)}
-
-
 class Stepped(Problem):
     """A `Problem` with its steps laid out. Rows are the reports, after any unreported lead-in.
 
@@ -42,8 +37,6 @@ class Stepped(Problem):
     plan : tuple
         Each row's first step; each step's time, length and stretch of the parameters; and each
         row's count.
-    opening : set
-        The parameters of the initial state.
     slots : numpy.ndarray
         Where each free parameter stands in a row of `table`.
     """
@@ -64,9 +57,6 @@ class Stepped(Problem):
         self.arguments = names[0], names[-1]
         series = Series(cases, timing.unit, fewest=1, zeros=len(given) == 1)
         self._renewal = renewal = model if isinstance(model, Renewal) else None
-        if isinstance(tables[0], Fit):
-            held = set(map(str, tables[-1] or ())) if len(tables) > 1 else set()
-            tables[0] = {k: x for k, x in guesses_of(tables[0]).items() if k not in held}
         if renewal and isinstance(reports, Reports) and reports.of != "incidence":
             raise ValueError(f"a renewal model has only incidence to report, not {reports.of}")
         super().__init__(
@@ -74,22 +64,23 @@ class Stepped(Problem):
             model._flows if isinstance(model, Renewal) else model,
             reports,
             (tables[0] if len(tables) > 1 else {}, tables[-1]),
-            (seasons.season(timing.season, timing.knots), timing.period),
+            (seasons.season(timing.season, timing.knots, timing.period), timing.period),
             timing.initial_time,
         )
         reports._require_whole(series.cases[series.seen])
         if timing.step is not None:
-            self.step = float(checks.real("step", timing.step, 0, exclusive=True))
+            self.step = float(
+                checks.real("step", series.length("step", timing.step), 0, exclusive=True)
+            )
         gaps = np.diff(self._course.times, prepend=self.initial_time)
         self.shown = list(range(len(self.system.compartments)))
         if renewal:
             self._take_steps_of(renewal, gaps, timing.step)
-        self._lay_out(gaps)
+        self.plan = self._laid_out(self._course)
         if fault := self.system.fault(
             self.initial_time, self._course.state, self._course.values[0]
         ):
             raise fault
-        self.opening = {x.name for size in self.model.initial.values() for x in size.free_symbols}
         self.starts_vary = not self.opening.isdisjoint(self.names)
         if not self.starts_vary:
             in_whole_people(self.system, self._course.state)
@@ -98,7 +89,8 @@ class Stepped(Problem):
 
     def _generation(self, model: Renewal) -> float:
         """Return a renewal model's step, stretched to divide the interval between reports."""
-        count = whole_steps(self.series.step, model.step, "the interval between reports")
+        unit = f", in {self.series.unit}," if self.series.unit else ""
+        count = whole_steps(self.series.step, model.step, f"the interval between reports{unit}")
         return self.series.step / count[0]
 
     def _aligned(self, initial_time: float) -> float:
@@ -118,26 +110,75 @@ class Stepped(Problem):
         self.spread, self.processes = self.system.parameters.index("delta"), ("steps",)
         self.shown = self.shown[:2]
         checks.real("delta", self._course.values[:, self.spread].min(), 0, exclusive=True)
+        self._question_the_unit_of(model)
 
-    def _lay_out(self, gaps: np.ndarray) -> None:
-        counts = np.ceil(gaps / self.step * (1 - 1e-9))
+    def _question_the_unit_of(self, model: Renewal) -> None:
+        series, reach = self.series, len(model.kernel) * model.step
+        if series.unit_is_assumed and reach < 0.99 * series.step:
+            problem = f"in days, so no generation lasts beyond {reach:g} of the {series.step:g}"
+            problem += " between reports"
+        elif len(series.times) > 8 and reach > 0.75 * np.ptp(series.times):
+            problem = f"in {series.unit or 'the units of the times'}, so a generation may last "
+            problem += "nearly as long as the whole series"
+        else:
+            return
+        self.remarks = (
+            f"the renewal model's step={model.step:g} is {problem}; if that is not meant, change "
+            "its step, and in any case say which unit= it is in",
+        )
+        warnings.warn(self.remarks[0], stacklevel=5)
+
+    def clock(self) -> str:
+        """Say what was assumed about time."""
+        kind = "The renewal model's step is" if self._renewal else "Steps are at most"
+        return f"{super().clock()} {kind} {self.step:.4g}{f' {self.series.unit}' if self.series.unit else ''}."
+
+    def in_steps_of(self, step: float) -> "Stepped":
+        """Return the same problem with another step."""
+        other = copy.copy(self)
+        other.step = step
+        other.plan = other._laid_out(self._course)
+        return other
+
+    def plan_at(self, theta: np.ndarray, *, varied: bool = False) -> tuple:
+        """Return the plan for parameters that may move a jump.
+
+        If they are `varied` among the particles, each has its own jumps. No plan suits them all, so
+        the steps are made short beside the time between jumps.
+        """
+        if not self.jumps_move or self._renewal:
+            return self.plan
+        course = split_at_jumps(self.system, self.schedule(theta))
+        if not varied:
+            return self._laid_out(course)
+        between = np.diff(np.setdiff1d(course.edges, self._course.edges)).min(initial=np.inf)
+        return self.in_steps_of(np.clip(between / 8, self.step / 8, self.step)).plan
+
+    def _laid_out(self, course: Course) -> tuple:
+        """Take equal steps from each row or jump to the next, as `jumps.simulate` does."""
+        near, rows = slack(course.edges, self.step), np.append(self.initial_time, course.times)
+        cuts = np.empty(0) if self._renewal else course.edges[1:-1]
+        after = rows.searchsorted(cuts)
+        apart = np.minimum(rows[after] - cuts, cuts - rows[after - 1]) > near
+        ends = np.union1d(rows, cuts[apart & (np.diff(cuts, prepend=-np.inf) > near)])
+        gaps = np.diff(ends)
+        counts = np.maximum(np.ceil(gaps / self.step * (1 - 1e-9) - near / self.step), 1)
         if counts.sum() > _MOST_STEPS:
             raise ValueError(
                 f"step={self.step:g} makes {counts.sum():.1e} steps, and the limit is "
                 f"{_MOST_STEPS:.0e}; lengthen it"
             )
         firsts = np.cumsum([0, *counts]).astype(np.int64)
-        rows = np.repeat(np.arange(len(gaps)), np.diff(firsts))
-        lengths = gaps[rows] / counts[rows]
-        begins = np.append(self.initial_time, self._course.times)[rows]
-        times = begins + (np.arange(len(rows)) - firsts[rows]) * lengths
-        stretches = np.searchsorted(self._course.edges[:-1], times + 1e-9 * lengths, "right") - 1
+        spans = np.repeat(np.arange(len(gaps)), np.diff(firsts))
+        lengths = gaps[spans] / counts[spans]
+        times = ends[spans] + (np.arange(len(spans)) - firsts[spans]) * lengths + near
+        stretches = np.searchsorted(self._course.edges[:-1], times, "right") - 1
         cases = np.concatenate([[np.nan] * self._lead, self.series.cases])
-        self.plan = firsts, times, lengths, stretches, cases
+        return firsts[ends.searchsorted(rows)], times, lengths, stretches, cases
 
-    def table(self, place: np.ndarray) -> np.ndarray:
+    def table(self, theta: np.ndarray) -> np.ndarray:
         """Return the model's parameters, ρ and the dispersion: a row for each stretch of time."""
-        values = self.values(place)
+        values = self.values(theta)
         rows = np.empty((len(self._course.values), len(self.system.parameters) + 2))
         rows[:, :-2], rows[:, -2:] = self._course.values, self.noise(values)
         rows[:, self.slots] = [values[name] for name in self.names]
@@ -152,17 +193,6 @@ class Stepped(Problem):
             rounding = 1e-15 * abs(states).sum(axis=1, keepdims=True)
             sound = ((states >= -rounding) & (states <= 1e15)).all(axis=1, keepdims=True)
         return np.where(sound, np.maximum(states, 0), np.nan)
-
-    def fraction_at_start(self, place: np.ndarray) -> str | None:
-        """Say so if some parameters start a compartment with less than one person."""
-        state = self.starts(self.table(place)[:1])[0]
-        for name, size in zip(self.system.compartments, state, strict=True):
-            if 1e-9 < size < 0.5:
-                return (
-                    f"{name} starts at {size:.2g} of a person, which a simulation takes for one; "
-                    "fix it at 1, or give a later initial_time"
-                )
-        return None
 
     def by_name(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """Return the compartments that users see, from a table of rows × compartments."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import html
 import json
 import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,7 @@ class _Trial:
     method: str
     replicate: int
     design: str
+    shallow_design: str  # as release 0.1.0 saved it
     simulate: Callable
     fit: Callable
     truth: dict[str, float]
@@ -105,16 +107,50 @@ class Study:
     rows : pandas.DataFrame
         The same by "replicate": the "truth", "estimate", "lower", "upper", "seconds", and any
         "failure". What a failed fit or a method does not give is missing.
+    notes : list of str
+        What the summary leaves out or cannot vouch for: true values that were not estimated, and
+        fits without an estimate or an interval.
     """
 
     summary: pd.DataFrame
     rows: pd.DataFrame
+    notes: list[str]
 
     def __repr__(self) -> str:
-        return self.summary.to_string(index=False, float_format="{:.3g}".format)
+        table = self.summary.to_string(index=False, float_format="{:.3g}".format)
+        return "\n".join([table, *self.notes])
 
     def _repr_html_(self) -> str:
-        return self.summary.to_html(index=False, float_format="{:.3g}".format)
+        table = self.summary.to_html(index=False, float_format="{:.3g}".format)
+        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+
+
+def _notes(trials: list[_Trial], fits: list[dict], table: pd.DataFrame) -> Iterator[str]:
+    truths = {(trial.scenario, trial.method): trial.truth for trial in trials}
+    for (scenario, method), rows in table.groupby(_GROUPS[:2], sort=False):
+        where, good = f"In {scenario!r}, {method!r}", rows[rows["failure"].isna()]
+        if absent := [
+            name for name in truths[scenario, method] if name not in set(rows["parameter"])
+        ]:
+            yield f"{where} does not estimate {', '.join(absent)}."
+        for name, own in good.groupby("parameter", sort=False):
+            estimated, bounded = (
+                own["estimate"].count(),
+                own[["lower", "upper"]].notna().all(axis=1).sum(),
+            )
+            if estimated < len(own):
+                yield f"{where} left {name} out of {len(own) - estimated} of its {len(own)} fits."
+            if 0 < bounded < estimated:
+                yield (
+                    f"{where} gave no interval for {name} in {estimated - bounded} of {estimated} "
+                    "fits; the coverage is that of the others."
+                )
+    pairs = zip(trials, fits, strict=True)
+    for method in dict.fromkeys(x.method for x, fit in pairs if fit["design"] != x.design):
+        yield (
+            f"Some rows of {method!r} were saved by release 0.1.0, which could not see every edit "
+            "to a class. If you have edited one since, delete the file."
+        )
 
 
 def _study(trials: list[_Trial], fits: list[dict]) -> Study:
@@ -148,7 +184,8 @@ def _study(trials: list[_Trial], fits: list[dict]) -> Study:
         coverage=("covered", "mean"),
         seconds=("seconds", "median"),
     )
-    return Study(summary.assign(rmse=np.sqrt(summary["rmse"])).reset_index(), table)
+    summary = summary.assign(rmse=np.sqrt(summary["rmse"])).reset_index()
+    return Study(summary, table, list(_notes(trials, fits, table)))
 
 
 def _named(argument: str, table: Any, known: Any = None) -> dict[str, Any]:
@@ -184,16 +221,18 @@ def _trials(scenarios: Any, methods: Any, replicates: Any, settings: tuple) -> l
                         f"method {method!r} must hold functions, not {checks.shown(fit)}"
                     )
             count = checks.whole(f"replicates of {method!r}", counts.get(method), 1, 10**6)
-            design = fingerprint([pair[0], truth, fit, settings])
-            common = design, pair[0], fit, truth, settings
+            designs = (
+                fingerprint([pair[0], truth, fit, settings], shallow=x) for x in (False, True)
+            )
+            common = *designs, pair[0], fit, truth, settings
             trials += [_Trial(scenario, method, i, *common) for i in range(count)]
     return trials
 
 
 def _saved_fits(file: StudyFile, trials: list[_Trial]) -> dict[tuple, dict]:
-    designs = {(trial.scenario, trial.method): trial.design for trial in trials}
+    designs = {(x.scenario, x.method): (x.design, x.shallow_design) for x in trials}
     for fit in file.fits:
-        if (design := designs.get((fit["scenario"], fit["method"]))) != fit["design"]:
+        if fit["design"] not in (design := designs.get((fit["scenario"], fit["method"]), ())):
             why = "are not in this one"
             if design:
                 why = (
@@ -219,8 +258,9 @@ def simulation_study(
 ) -> Study:
     """Simulate many data sets, fit each by each method, and measure how well they do.
 
-    The result has the tidy tables `summary` and `rows`. A fit that raises an error, does not
-    converge or kills its process is a row that says so. Apart from the times, one seed gives one
+    The result has the tidy tables `summary` and `rows`, and `notes` on what they leave out. A fit
+    that raises an error, does not converge or kills its process is a row that says so.
+    Apart from the times, one seed gives one
     result wherever the fits run, and whatever other methods or replicates there are.
 
     Parameters

@@ -14,7 +14,6 @@ from epilib.foundations import checks, streams
 from epilib.foundations.ensemble import MOST_NUMBERS, Crew
 from epilib.foundations.streams import Stream
 from epilib.inference import particle_kernel as kernel
-from epilib.inference.likelihood import POSITIVE, PROBABILITY
 from epilib.inference.problem import lifted
 from epilib.inference.stepped import Stepped
 
@@ -39,6 +38,11 @@ def checked_work(problem: Stepped, particles: Any, passes: int, copies: int = 1)
             f"limit is {_MOST_MOVES:.0e}; use fewer of either, or lengthen the step"
         )
     return particles
+
+
+def repeatable(values: Any, digits: int) -> np.ndarray:
+    """Round a setting of a random search, whose last bits would change what a seed draws."""
+    return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
 
 
 def pooled(heights: Any) -> tuple[float, float]:
@@ -74,9 +78,9 @@ class Swarm:
         self.record = np.zeros((self._rows, 2 + states * 2 * (n + 1)))
         self.failed: int | None = None
         self._spaces: dict[tuple[int, int], tuple] = {}
-        self._rule = system.rates.address, system.ends, problem.spread, True
-        special_codes = {POSITIVE: kernel.LOGARITHM, PROBABILITY: kernel.LOGIT}
-        self._codes = np.array([special_codes.get(s, s.stretch(0)) for s in problem._scales], float)
+        self._rule = system.rates.address, system.ends, problem.spread, True, False
+        codes = [(scale.low, scale.high, scale.unit or 0) for scale in problem._scales]
+        self._codes = np.array(codes, float).reshape(-1, 3)
 
     def _scratch(self, common: tuple) -> tuple:
         """Return this thread's own space."""
@@ -86,11 +90,11 @@ class Swarm:
             self._spaces[owner] = space, np.zeros((steps.LANES, free))
         return self._spaces[owner]
 
-    def filter(self, place: np.ndarray, key: Stream) -> float:
+    def filter(self, theta: np.ndarray, key: Stream) -> float:
         """Return the log-likelihood of one pass at some parameters."""
-        table, nothing = self.problem.table(place), np.empty(0)
-        walk = np.empty(0, np.int64), nothing, nothing
-        return self._pass(table, table[:1], np.empty((2, self.size, 0)), walk, key)
+        table, nothing = self.problem.table(theta), np.empty(0)
+        walk, plan = (np.empty(0, np.int64), self._codes, nothing), self.problem.plan_at(theta)
+        return self._pass((plan, table), table[:1], np.empty((2, self.size, 0)), walk, key)
 
     def wander(self, places: np.ndarray, sizes: np.ndarray, key: Stream) -> float:
         """Make a pass in which each particle's parameters take normal steps; renew `places`."""
@@ -98,14 +102,15 @@ class Swarm:
         table = problem.table(problem.origin)
         firsts = np.tile(table[0], (self.size, 1))
         for slot, scale, column in zip(problem.slots, problem._scales, places.T, strict=True):
-            firsts[:, slot] = scale.to_natural(column.clip(-100, 100))
-        height = self._pass(table, firsts, both, (problem.slots, self._codes, sizes), key)
+            firsts[:, slot] = scale.to_natural(column.clip(*scale.bounds))
+        plan = problem.plan_at(places.mean(axis=0), varied=True)
+        height = self._pass((plan, table), firsts, both, (problem.slots, self._codes, sizes), key)
         row = self._rows if self.failed is None else self.failed  # a failed pass still teaches
         places[:] = both[row % 2, self._ancestors[row % len(self._states)]]
         return height
 
     def _pass(
-        self, table: np.ndarray, firsts: np.ndarray, places: np.ndarray, walk: tuple, key: Stream
+        self, numbers: tuple, firsts: np.ndarray, places: np.ndarray, walk: tuple, key: Stream
     ) -> float:
         problem, crew, size = self.problem, self._crew, self.size
         starts = problem.starts(firsts if problem.starts_vary else firsts[:1])
@@ -113,7 +118,7 @@ class Swarm:
         self._states[0, :, self._n] = math.inf + starts[:, 0]  # NaN, for an impossible start
         self._ancestors[0], self.failed = np.arange(size), None
         noise = kernel.NOISES.index(problem.reports.noise)
-        model = self._rule, problem.plan, table, problem.counted, noise
+        model = self._rule, *numbers, problem.counted, noise
         swarm = self._states, places, self._ancestors, self._counts, self._weights
         common, row = (model, swarm, walk, np.uint64(key)), 0
         moves = size * (1 + len(problem.plan[1]) / self._rows)

@@ -1,39 +1,22 @@
 """Trajectory matching: the ODEs are the truth, and all the noise is in the reports."""
 
-import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.foundations import checks
-from epilib.inference import ascent, seasons
+from epilib.inference import plausibility, seasons, wide_search
 from epilib.inference.case_fit import CaseFit
 from epilib.inference.problem import Problem
+from epilib.inference.profile_likelihood import ProfileLikelihood
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
+from epilib.inference.trajectory_search import TrajectoryLikelihood, search_trajectories
+from epilib.inference.transmission import Transmission
 
-
-def _point(problem: Problem, squares: bool, place: np.ndarray) -> ascent.Point | None:
-    values, seen = problem.values(place), problem.series.seen
-    try:
-        table = problem.solve(values, slopes=True)[seen][:, :, problem.counted].sum(axis=2)
-    except ValueError:  # a start that leaves S negative, say
-        return None
-    counts, stretches = table[:, 0], problem.stretches(place)
-    slopes = np.zeros((len(counts), len(place)))
-    slopes[:, problem.of_model] = table[:, 1:] * stretches[problem.of_model]
-    with np.errstate(all="ignore"):
-        if squares:
-            cases, rho = problem.series.cases[seen], float(values["rho"])
-            slopes = rho * slopes + np.outer(counts, ~problem.of_model * stretches)
-            point = ascent.least_squares(place, cases - rho * counts, slopes, cases.max())
-        else:
-            point = problem.score(place, counts, slopes)
-        sound = np.isfinite(point.height + point.gradient.sum() + point.information.sum())
-    return point if sound else None
+_QUICK = 8_000  # rows × parameters², up to which all the profiles take a few seconds
 
 
 def _without_dispersion(reports: Any, *tables: Any) -> tuple:
@@ -62,7 +45,7 @@ def fit_trajectory(
     period: float | None = None,
     unit: str | None = None,
     initial_time: Any = None,
-    starts: int = 3,
+    starts: int | None = None,
 ) -> CaseFit:
     """Fit the solution of a model's ODEs to reports, by Fisher scoring on its sensitivities.
 
@@ -75,13 +58,13 @@ def fit_trajectory(
     cases : anything that `read_cases` takes
     model : CompartmentModel
     reports : Reports
-    start : dict
-        The parameters to estimate, of the model and of the reports, each with a first guess. The
-        search works with logarithms, with the logit of rho, and with symbols declared real as they
-        are.
+    start : dict or Fit
+        The parameters to estimate, of the model and of the reports, each with a first guess. An
+        earlier fit gives those of its estimates that this model has and that are not in `fixed`.
     fixed : dict, optional
         The others. A parameter N or b that is in neither takes the table's population, or its
-        births per unit time.
+        births per unit time. One that changes in steps is a dict or a Series by date or by time.
+        A parameter that is itself a time, in either dict, may be a date.
     method : "likelihood" or "least_squares"
         Least squares ignores the reports' noise, and simulates it as Poisson.
     season : "constant", "sinusoid" or "spline"
@@ -89,16 +72,18 @@ def fit_trajectory(
         cycle at which β is highest. A spline in log β replaces it by "beta_1" to "beta_<knots>".
         A guess for beta is enough for either.
     knots : int
-    period : number, optional
+    period : number or timedelta, optional
         The length of the cycle; a year, if the times are dates or decimal years.
     unit : "days", "weeks", "fortnights" or "years", optional
         The model's unit of time, counted from 1 January of the first year. By default it is days
-        for dates, and the table's own otherwise: years, for a table of years and weeks.
+        for dates, and the table's own otherwise: years, for a table of years and weeks. The
+        fit's ``clock`` says which.
     initial_time : date or number, optional
         When the model starts, written as the table's times are. By default it is one interval
         before the first row.
-    starts : int
-        How many searches to make: one from `start`, and the rest from places around it.
+    starts : int, optional
+        How many searches to make; 1 is a local search from `start`. By default they go on, from
+        far and wide, until enough agree. ``details["maxima"]`` has each distinct end.
 
     Examples
     --------
@@ -113,35 +98,52 @@ def fit_trajectory(
     {'beta': 1.728, 'gamma': 0.541, 'k': 11.947}
     """
     squares = checks.choice("method", method, ("likelihood", "least_squares")) == "least_squares"
+    unused = []
     if squares:
+        before = set(map(str, start)) if hasattr(start, "items") else set()
+        unused = sorted(before & {*getattr(reports, "parameters", ())[1:]})
         reports, start, fixed = _without_dispersion(reports, start, fixed)
-    series, form = Series(cases, unit), seasons.season(season, knots)
+    series, form = Series(cases, unit), seasons.season(season, knots, period)
     problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
     problem.require_free()
     if not squares:
         reports._require_whole(series.cases[series.seen])
+    starts = wide_search.checked_starts(starts)
     problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
-    origins = problem.scattered(checks.whole("starts", starts, 1, 1_000))
-    if reports._is_capped:  # Poisson noise allows any count, so it leads towards possible values
-        gentle = copy.copy(problem)
-        gentle.reports = replace(reports, noise="poisson")
-        origins.append(ascent.highest(partial(_point, gentle, False), origins[:1], 1e-2)[0].place)
-    function = partial(_point, problem, squares)
-    summit = ascent.Summit(function, problem.scales, origins, kinked=reports._is_capped)
-    values = problem.values(summit.top.place)
+    likelihood = TrajectoryLikelihood(problem, squares)
+    search = search_trajectories(likelihood, starts)
+    result = ProfileLikelihood(search, kinked=reports._is_capped)
+    result.quick = len(series.times) * len(problem.names) ** 2 <= _QUICK
+    wide_search.report(search, result, misfit := likelihood.misfit(result.mle))
+
+    values = problem.values(theta := result.mle.theta)
     table = problem.solve(values)[:, 0]
     counts = table[:, problem.counted].sum(axis=1)
     fitted = {"fitted": float(values["rho"]) * counts} | problem.states(table)
-    simulators = problem.simulators(values, "deterministic")
-    beta = partial(problem.transmission, summit)
-    fit = CaseFit(summit, series, fitted, simulators, beta, free=len(summit.names) + squares)
+    review = plausibility.review(problem, theta, fitted["fitted"])
+    review["remarks"] += [f"least squares does not estimate {name}" for name in unused]
     if (
         not squares
         and (never := np.isinf(reports.log_likelihood(series.cases, counts, values))).any()
     ):
-        fit.converged, fit.log_likelihood = False, -np.inf
-        fit.message = (
+        result.maximum = -np.inf
+        review["doubts"].append(
             f"no values were found that allow the count at time {series.index()[never][0]}; "
             "try other starts, or negative-binomial noise"
         )
-    return fit
+    elif misfit == plausibility.Misfit.CLEAR:
+        review["remarks"].append(
+            "the ODEs miss the data by more than the reports' noise explains, so the intervals are "
+            "too narrow; a fit with process noise would do better"
+        )
+    return CaseFit(
+        result,
+        series,
+        fitted,
+        problem.simulators(values, "deterministic"),
+        Transmission(problem, theta),
+        clock=problem.clock(),
+        free=len(result.names) + squares,
+        doubts=review["doubts"],
+        remarks=review["remarks"],
+    )

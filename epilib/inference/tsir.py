@@ -1,18 +1,22 @@
 """The time-series SIR model, fitted as a regression in logarithms."""
 
+import copy
 import math
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import pandas as pd
 
-from epilib.foundations import checks
-from epilib.inference import ascent, case_fit, likelihood, seasons, tsir_simulation
+from epilib.foundations import checks, streams
+from epilib.foundations.checks import Seed
+from epilib.inference import bootstrap, plausibility, seasons, tsir_simulation
 from epilib.inference.case_fit import CaseFit
-from epilib.inference.likelihood import POSITIVE, Curve, unbounded
-from epilib.inference.reconstruction import Reconstruction, reconstruct
+from epilib.inference.optimise import Evaluation, climb, inverse, least_squares
+from epilib.inference.profile_likelihood import Curve, Wald
+from epilib.inference.reconstruction import reconstruct
 from epilib.inference.series import Series
+from epilib.inference.transforms import POSITIVE, Scale
 
 # England's school holidays, as first and last days of the year (Keeling and Rohani 2008).
 _HOLIDAYS = ((356, 6), (100, 115), (200, 251), (300, 307))
@@ -38,7 +42,8 @@ class _Calendar:
 
     def __init__(self, series: Series, kind: Any, period: Any, knots: Any, holidays: Any) -> None:
         kind = checks.choice("season", kind, ("periods", "dates", "terms", "spline", "constant"))
-        cycle = 26 * series.step if kind == "constant" else series.period(period)
+        self.cycle = None if kind == "constant" else series.period(period)
+        cycle = self.cycle or 26 * series.step
         phases, count = series.times[:-1] / cycle % 1, round(cycle / series.step)
         self.phases = (np.arange(count) + 0.5) / count
         if kind == "constant":
@@ -68,20 +73,36 @@ class _Calendar:
 
 
 class _Regression:
-    """log I′ = log β + α log I + log(S / N), with the mean of S profiled."""
+    """log I′ = log β + α log I + log(S / N), with the mean of S fitted or given.
 
-    def __init__(
-        self, series: Series, found: Reconstruction, calendar: _Calendar, alpha: Any, follows: bool
-    ) -> None:
+    Attributes
+    ----------
+    solution : numpy.ndarray
+        The log β's, any α, and the logarithm of that mean.
+    theta : numpy.ndarray
+        What is reported, in the order of `names`.
+    """
+
+    def __init__(self, series: Series, calendar: _Calendar, trend: tuple, given: tuple) -> None:
+        self.calendar, self._trend, (self.alpha, self._mean, follows) = calendar, trend, given
         population = series.filled("population")
         self.size = population.mean()
         self.growth = population / self.size if follows else np.ones(len(population))
-        self.deviations, self.alpha = found.deviations, alpha
-        self.infectives = series.filled("cases") / found.reporting
         self.used = series.seen[1:] & series.seen[:-1]
+        self.names = [
+            *["alpha"] * (self.alpha is None),
+            *["mean_susceptibles"] * (self._mean is None),
+            *["reporting_rate", "R0", "corrected_R0", *calendar.names],
+        ]
+        self._fit(series)
+
+    def _fit(self, series: Series) -> None:
+        self.series, self.found = series, reconstruct(series, *self._trend)
+        self.reporting = self.found.reporting
+        self.infectives = series.filled("cases") / self.reporting
         logs = np.log(self.infectives + 1)  # as in tsiR, so that a zero has a logarithm
-        self.columns = np.column_stack([calendar.rows, logs[:-1]][: 1 + (alpha is None)])
-        self.known = (alpha or 0) * logs[:-1]
+        self.columns = np.column_stack([self.calendar.rows, logs[:-1]][: 1 + (self.alpha is None)])
+        self.known = (self.alpha or 0) * logs[:-1]
         self._response = (logs[1:] - self.known)[self.used]
         self._basis, self._triangle = np.linalg.qr(self.columns[self.used])
         diagonal = abs(self._triangle.diagonal())
@@ -90,78 +111,156 @@ class _Regression:
                 f"the {self.used.sum()} pairs of consecutive counts cannot determine "
                 f"{self.columns.shape[1] + 1} parameters; use a simpler season, or fix alpha"
             )
-        self.least = (-self.deviations / self.growth).max().clip(1e-9 * self.size)
+        # Noise pulls α down the more, the less log I varies.
+        self.ancillary = diagonal[-1] ** -2 if self.alpha is None else 0.0
+        self.least = (-self.found.deviations / self.growth).max().clip(1e-9 * self.size)
+        self.mean = self._best_mean() if self._mean is None else self._mean
+        self.mean = float(checks.real("mean_susceptibles", self.mean, self.least, exclusive=True))
+        target = self._target(self.shares(self.mean))
+        self._squares = np.sum(self._unexplained(target) ** 2)
+        coefficients = np.linalg.solve(self._triangle, self._basis.T @ target)
+        self.solution = np.append(coefficients, math.log(self.mean))
+        self.theta = self.summaries(self.solution, self.infectives.mean())
 
-    def shares(self, mean: float) -> np.ndarray:
-        """Return S / N at each time."""
-        return (mean + self.deviations / self.growth) / self.size
+    def auxiliary(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients, log S at the start and log ρ; and the residuals."""
+        theta = np.array([math.log(self.mean - self.least), 0])
+        bounds = np.array([[-np.inf, math.log(self.size)], bootstrap.EXTRA_CASES]).T
+        free = np.array([self._mean is None, True])
+        theta = climb(self._at, self._at(theta), free, bounds, 1e-3, 20)[0].theta
+        shares, more = self.shares(self.least + math.exp(theta[0]), theta[1]), math.log1p(theta[1])
+        target, residuals = self._target(shares), np.full(len(self.used), np.nan)
+        residuals[self.used] = self._unexplained(target)
+        coefficients = np.linalg.solve(self._triangle, self._basis.T @ target)
+        coefficients[: len(self.calendar.names)] += (1 - (self.alpha or coefficients[-1])) * more
+        first, rho = shares[0] * self.size * self.growth[0], self.reporting.mean()
+        return np.append(coefficients, [math.log(first), math.log(rho) - more]), residuals
 
-    def _target(self, mean: float) -> np.ndarray:
-        return self._response - np.log(self.shares(mean)[:-1][self.used])
+    def again(self, series: Series) -> "_Regression":
+        """Fit other counts with the same settings."""
+        other = copy.copy(self)
+        other._fit(series)
+        return other
 
-    def height(self, mean: float) -> float:
+    def shares(self, mean: float, extra: float = 0.0) -> np.ndarray:
+        """Return S / N at each time, were the true cases more by an `extra` share."""
+        return (
+            mean + (self.found.deviations - extra * self.found.totals) / self.growth
+        ) / self.size
+
+    def _target(self, shares: np.ndarray) -> np.ndarray:
+        return self._response - np.log(shares[:-1][self.used])
+
+    def _unexplained(self, values: np.ndarray) -> np.ndarray:
+        return values - self._basis @ (self._basis.T @ values)
+
+    def _at(self, theta: np.ndarray) -> Any:
+        """Score the logarithm of the mean's excess over its least, and any share of extra cases."""
+        excess = math.exp(theta[0])
+        if (shares := self.shares(self.least + excess, theta[1:].sum())).min() <= 0:
+            return None
+        changes = [np.full(len(shares), excess), -self.found.totals / self.growth][: len(theta)]
+        slopes = self._unexplained((changes / shares / self.size).T[:-1][self.used])
+        return least_squares(theta, self._unexplained(self._target(shares)), slopes, 1e-3)
+
+    def loglik(self, mean: float) -> float:
         """Return the log-likelihood, maximised over β and α."""
-        if mean <= self.least:
-            return -math.inf
-        target = self._target(mean)
-        variance = np.mean((target - self._basis @ (self._basis.T @ target)) ** 2) + 1e-20
-        return -len(target) / 2 * (math.log(2 * math.pi * variance) + 1)
+        found = self._at(np.log([mean - self.least])) if mean > self.least else None
+        return found.loglik if found else -math.inf
 
-    def best_mean(self) -> float:
+    def attenuation(self) -> float:
+        """Return the share of the variation in log I, for the time of year, that is reports' noise."""
+        residuals = np.nan_to_num(self.auxiliary()[1])
+        noise, alpha = -(residuals[1:] @ residuals[:-1]), max(self.solution[-2], 0.3)
+        return noise / alpha * self.ancillary
+
+    def _best_mean(self) -> float:
         """Return the best mean number of susceptibles, up to the whole population."""
         if self.least >= self.size:
             raise ValueError("the susceptibles would exceed the population; check births' units")
-        grid = self.least + (self.size - self.least) * np.geomspace(1e-5, 1, 24)
-        k = int(np.argmax([self.height(mean) for mean in grid]))
-        low, high = grid[max(k - 1, 0)], grid[min(k + 1, 23)]
+        grid = np.log((self.size - self.least) * np.geomspace(1e-5, 1, 12))[:, None]
+        start = max(map(self._at, grid), key=lambda found: found.loglik)
+        end = climb(self._at, start, np.ones(1, bool), grid[[0, -1]], 1e-13)[0]
+        return self.least + math.exp(end.theta[0])
 
-        def slope(mean: float) -> float:  # its root has twice the digits of a search for the top
-            target = self._target(mean)
-            residuals = target - self._basis @ (self._basis.T @ target)
-            return residuals @ (1 / self.shares(mean)[:-1][self.used])
+    def summaries(self, solution: np.ndarray, incidence: float) -> np.ndarray:
+        """Return theta for a solution, and a mean incidence."""
+        logs = solution[: len(self.calendar.names)]
+        alpha = solution[-2] if self.alpha is None else self.alpha
+        beta = np.exp(self.calendar.rows @ logs).mean()
+        chance = min(beta * incidence**alpha / self.size, 1 - 1e-12)
+        corrected = -self.size / incidence * math.log1p(-chance)
+        first = [alpha] * (self.alpha is None) + [solution[-1]] * (self._mean is None)
+        return np.concatenate([first, np.log([self.reporting.mean(), beta, corrected]), logs])
 
-        return optimize.brentq(slope, low, high) if slope(low) > 0 > slope(high) else grid[k]
-
-    def solve(self, mean: float, profiled: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coefficients followed by log(mean), and their covariance."""
-        target = self._target(mean)
-        coefficients = np.linalg.solve(self._triangle, self._basis.T @ target)
-        by_mean = mean / self.size / self.shares(mean)[:-1]
+    def covariance(self) -> np.ndarray:
+        """Return that of theta, were the residuals independent and the reconstruction exact."""
+        by_mean, profiled = self.mean / self.size / self.shares(self.mean)[:-1], self._mean is None
         slopes = np.column_stack([self.columns, by_mean][: 1 + profiled])[self.used]
-        residuals = target - self.columns[self.used] @ coefficients
-        variance = residuals @ residuals / (len(target) - slopes.shape[1]) + 1e-20
-        covariance = variance * ascent.inverse(slopes.T @ slopes)
-        return np.append(coefficients, math.log(mean)), np.pad(covariance, (0, not profiled))
+        variance = self._squares / (len(slopes) - slopes.shape[1]) + 1e-20
+        nudges, incidence = (
+            1e-6 * np.eye(slopes.shape[1], len(self.solution)),
+            self.infectives.mean(),
+        )
+        carry = np.array(
+            [self.summaries(self.solution + x, incidence) - self.theta for x in nudges]
+        )
+        covariance = variance * carry.T @ inverse(slopes.T @ slopes) @ carry / 1e-12
+        rho = self.names.index("reporting_rate")
+        covariance[rho, rho] = self.found.log_error**2
+        return covariance
+
+    def process(self) -> tsir_simulation.Process:
+        """Return the fitted model."""
+        betas = np.exp(self.calendar.rows @ self.solution[: len(self.calendar.names)])
+        return tsir_simulation.Process(
+            betas / (self.size * self.growth[:-1]),
+            self.solution[-2] if self.alpha is None else self.alpha,
+            self.series.filled("births"),
+            self.shares(self.mean) * self.size * self.growth,
+            self.infectives,
+            self.reporting,
+        )
+
+    def paths(
+        self, parameters: np.ndarray, runs: int, noise: bootstrap.Noise, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return mean reports, of runs in which infection never dies out, and their true thetas."""
+        coefficients, (first, rho) = parameters[:-2], np.exp(parameters[-2:])
+        alpha, births = self.alpha or coefficients[-1], self.series.filled("births")
+        betas = np.exp(self.calendar.rows @ coefficients[: len(self.calendar.names)])
+        reporting = self.reporting * rho / self.reporting.mean()
+        susceptibles, cases = np.empty((2, len(births), runs))
+        susceptibles[0], cases[0] = first, max(self.series.cases[0] / reporting[0], 1)
+        for t, contact in enumerate(betas / (self.size * self.growth[:-1])):
+            new = contact * susceptibles[t] * cases[t] ** alpha
+            new *= np.exp(noise.shocks(np.maximum(new, 1), 2, rng))
+            cases[t + 1] = np.maximum(np.minimum(new, 0.9 * susceptibles[t]), 1)
+            susceptibles[t + 1] = np.maximum(susceptibles[t] + births[t + 1] - cases[t + 1], 1)
+        means = np.log((susceptibles.T / self.growth).mean(axis=1))
+        pairs = zip(means, cases.mean(axis=0), strict=True)
+        truths = np.array([self.summaries(np.append(coefficients, x), level) for x, level in pairs])
+        truths[:, self.names.index("reporting_rate")] = parameters[-1]
+        return cases.T * reporting, truths
+
+    def transmission(self, theta: np.ndarray) -> pd.Series:
+        """Return β over the year."""
+        beta = np.exp(self.calendar.shown @ theta[-len(self.calendar.names) :])
+        return pd.Series(beta, pd.Index(self.calendar.phases, name="phase"))
 
 
-class _Peak(ascent.Peak):
-    """Normal intervals, except for the mean susceptibles, whose profile is far from quadratic."""
+class _Result(bootstrap.Bootstrap):
+    """The mean number of susceptibles has a profile of its own, and cannot exceed the population."""
 
-    regression: _Regression
+    _fit: _Regression
 
     def profile(self, index: int) -> Curve:
-        if self.names[index] == "mean_susceptibles":
-            return self.regression.height
-        return super().profile(index)
+        own = self.names[index] == "mean_susceptibles"
+        return self._fit.loglik if own else super().profile(index)
 
     def interval(self, index: int, threshold: float) -> tuple[float, float]:
-        if self.names[index] != "mean_susceptibles":
-            return super().interval(index, threshold)
-        mean, curve = self.best[index], self.regression.height
-        low, high = likelihood.interval(curve, POSITIVE, mean, mean, threshold)
-        return low, min(high, self.regression.size)
-
-
-def _summaries(solution: np.ndarray, regression: _Regression, calendar: _Calendar) -> dict:
-    """Return what is reported, on the working scales, from the regression's solution."""
-    logs = solution[: len(calendar.names)]
-    alpha = solution[-2] if regression.alpha is None else regression.alpha
-    beta, incidence = np.exp(calendar.rows @ logs).mean(), regression.infectives.mean()
-    chance = min(beta * incidence**alpha / regression.size, 1 - 1e-12)
-    corrected = -regression.size / incidence * math.log1p(-chance)
-    first = {"alpha": alpha, "mean_susceptibles": solution[-1], "reporting_rate": 0.0}
-    numbers = {"R0": math.log(beta), "corrected_R0": math.log(corrected)}
-    return first | numbers | dict(zip(calendar.names, logs, strict=True))
+        low, high = super().interval(index, threshold)
+        return low, min(high, self._fit.size) if self.names[index] == "mean_susceptibles" else high
 
 
 def fit_tsir(
@@ -177,13 +276,17 @@ def fit_tsir(
     knots: int = 6,
     holidays: Any = _HOLIDAYS,
     period: float | None = None,
+    rng: Seed = 0,
 ) -> CaseFit:
     """Fit S′ = S + B − I′, I′ = β S I^α / N, where a step is one report and one generation.
 
     The estimates are "alpha", "mean_susceptibles", the mean "reporting_rate", "R0" (the mean β),
     "corrected_R0" (the β̂ with 1 − exp(−β̂ I / N) = β I^α / N at the mean incidence) and the β's.
-    Intervals take the reconstructed susceptibles as known. Fitted values look one step ahead. As
-    in R's tsiR, 1 is added to the scaled counts before logarithms are taken.
+    Fitted values look one step ahead. As in R's tsiR, 1 is added to the scaled counts before
+    logarithms are taken.
+
+    Intervals come from a parametric bootstrap, and take the model and the kind of trend to be
+    right. ``details["naive_intervals"]`` has the regression's own 95% intervals.
 
     Parameters
     ----------
@@ -209,6 +312,8 @@ def fit_tsir(
         Days of the year; England's by default.
     period : number, optional
         The length of a year, if the times are neither dates nor decimal years.
+    rng : int or numpy.random.Generator
+        For the bootstrap. The estimates are not random.
 
     Examples
     --------
@@ -221,52 +326,63 @@ def fit_tsir(
     follows = (
         checks.choice("susceptibles", susceptibles, ("constant", "proportional")) != "constant"
     )
-    found = reconstruct(series, regression, direction, smoothing)
     calendar = _Calendar(series, season, period, knots, holidays)
-    model = _Regression(series, found, calendar, alpha, follows)
-    if profiled := mean_susceptibles is None:
-        mean = model.best_mean()
-    else:
-        mean = float(
-            checks.real("mean_susceptibles", mean_susceptibles, model.least, exclusive=True)
-        )
-    solution, covariance = model.solve(mean, profiled)
-
-    summaries = partial(_summaries, regression=model, calendar=calendar)
-    held = {"alpha": alpha is not None, "mean_susceptibles": not profiled}
-    names = [name for name in summaries(solution) if not held.get(name)]
-    place, *nudged = (
-        np.array([*map(summaries(solution + nudge).get, names)])
-        for nudge in 1e-6 * np.eye(len(solution) + 1, len(solution), -1)
+    model = _Regression(
+        series, calendar, (regression, direction, smoothing), (alpha, mean_susceptibles, follows)
     )
-    slopes, rho = (np.array(nudged) - place).T / 1e-6, names.index("reporting_rate")
-    spread = slopes @ covariance @ slopes.T
-    place[rho], spread[rho, rho] = math.log(found.reporting.mean()), found.log_error**2
-    scales = {name: unbounded(1) if name == "alpha" else POSITIVE for name in names}
-    peak = _Peak(
-        scales, ascent.Point(place, model.height(mean), 0 * place, spread), True, None, spread
-    )
-    peak.regression = model
-    if profiled and mean > 0.999 * model.size:
-        peak.unidentified = ["mean_susceptibles", "R0"]
-
-    betas, shares = np.exp(calendar.rows @ solution[: len(calendar.names)]), model.shares(mean)
-    ahead = np.exp(model.columns @ solution[:-1] + model.known) * shares[:-1] - 1
-    fitted = {
-        "fitted": found.reporting * np.append(model.infectives[0], np.maximum(ahead, 0)),
-        "susceptibles": shares * model.size * model.growth,
-        "reporting_rate": found.reporting,
+    unused = {
+        "period": period is not None and not calendar.cycle,
+        "holidays": holidays is not _HOLIDAYS and season != "terms",
     }
-    process = tsir_simulation.Process(
-        betas / (model.size * model.growth[:-1]),
-        summaries(solution)["alpha"],
-        series.filled("births"),
-        fitted["susceptibles"],
-        model.infectives,
-        found.reporting,
+    seasons.warn_if_unused(
+        f"season={season!r}", 3, knots=knots != 6 and season != "spline", **unused
     )
-    shown = np.exp(calendar.shown @ solution[: len(calendar.names)])
-    by_logs = np.pad(calendar.shown, [(0, 0), (len(names) - len(calendar.names), 0)])
-    beta = partial(case_fit.transmission, calendar.phases, shown, shown[:, None] * by_logs, peak)
-    simulators = {name: partial(process.simulate, name) for name in tsir_simulation.PROCESSES}
-    return CaseFit(peak, series, fitted, simulators, beta, free=len(solution) + profiled)
+    seasons.warn_if_unused(
+        "regression='linear'", 3, smoothing=smoothing != 1 and regression == "linear"
+    )
+    scales = {name: Scale(unit=1) if name == "alpha" else POSITIVE for name in model.names}
+    mle = Evaluation(model.theta, model.loglik(model.mean), np.empty(0), np.empty(0))
+    naive = Wald(scales, mle, model.covariance())
+    result = _Result(model, naive, scales, int(streams.key(rng)))
+    if mean_susceptibles is None and model.mean > 0.999 * model.size:
+        result.unidentified = ["mean_susceptibles", "R0"]
+
+    process = model.process()
+    ahead = (
+        np.exp(model.columns @ model.solution[:-1] + model.known) * model.shares(model.mean)[:-1]
+    )
+    fitted = {
+        "fitted": model.reporting * np.append(model.infectives[0], np.maximum(ahead - 1, 0)),
+        "susceptibles": process.susceptibles,
+        "reporting_rate": model.reporting,
+    }
+    review = plausibility.of_counts(series, model.reporting, calendar.cycle)
+    if alpha is None and (share := model.attenuation()) > 0.12:
+        review["doubts"].append(
+            f"noise in the reports is about {min(share, 1):.0%} of the variation in log cases, which "
+            "pulls alpha far down and inflates every β; fix alpha, at 0.97 or 1"
+        )
+    first = int((np.rint(model.infectives) > 0).argmax())
+    if first:
+        review["remarks"].append(
+            "the series starts with zero cases, from which the model could give only zeros, so "
+            f"simulations begin at {series.written(series.times[first])}; where infection dies "
+            "out, simulate with restart=True"
+        )
+    interval = f"{series.step:.4g} {series.unit}" if series.unit else f"{series.step:.4g}"
+    rate = math.exp(model.theta[model.names.index("corrected_R0")]) / series.step
+    return CaseFit(
+        result,
+        series,
+        fitted,
+        {name: partial(process.simulate, name) for name in tsir_simulation.PROCESSES},
+        model.transmission,
+        clock=f"β is per generation, which is one report ({interval}); phase 0 is "
+        + ("1 January." if series.year and period is None else f"at time {series.written(0)}."),
+        free=len(model.solution) + (mean_susceptibles is None),
+        details={"naive_intervals": bootstrap.naive_intervals(naive)},
+        doubts=review["doubts"],
+        remarks=review["remarks"],
+        guesses={"beta": rate, "rho": min(model.reporting.mean(), 1)}
+        | {"S0": process.susceptibles[0], "I0": max(model.infectives[0], 1)},
+    )

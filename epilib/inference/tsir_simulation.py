@@ -49,15 +49,16 @@ class Process(NamedTuple):
         return available - new, new
 
     def simulate(self, kind: str, runs: int, restart: bool, rng: np.random.Generator) -> np.ndarray:
-        """Return reports, runs × times, from the reconstructed state at the first time."""
+        """Return reports, runs × times, from the reconstructed state when cases first appear."""
         random = kind != "deterministic"
         seeds = np.rint(self.infectives) if random else self.infectives
         susceptibles, infectives = np.full(runs, self.susceptibles[0]), np.full(runs, seeds[0])
         cases = np.empty((runs, len(seeds)))
+        first = (seeds > 0).argmax()
         for t, seed in enumerate(seeds):
             if t:
                 susceptibles, infectives = self._next(kind, t, (susceptibles, infectives), rng)
-            if restart and seed:
+            if seed and (restart or t == first):
                 faded = infectives < 1
                 susceptibles[faded], infectives[faded] = self.susceptibles[t], seed
             cases[:, t] = infectives

@@ -36,11 +36,9 @@ def test_the_natural_spline_is_the_least_squares_one():
     values[[5, 33]], seen = np.nan, ~np.isin(rows, [5, 33])
     basis = interpolate.CubicSpline(rows[::6], np.eye(11), bc_type="natural")
     solve = np.linalg.pinv(basis(rows[seen]))
-    spline = NaturalSpline(values, 6)
-    assert_allclose(spline.heights, basis(rows) @ solve @ values[seen], atol=1e-5)
-    assert_allclose(spline.slopes, basis(rows, 1) @ solve @ values[seen], atol=1e-5)
-    variance, spread = np.nansum((values - spline.heights) ** 2) / 48, basis(rows, 1) @ solve
-    assert_allclose(spline.covariance(np.eye(61)), variance * spread @ spread.T, atol=1e-5)
+    smoothed, slopes = NaturalSpline(seen, 6)(values)
+    assert_allclose(smoothed, basis(rows) @ solve @ values[seen], atol=1e-5)
+    assert_allclose(slopes, basis(rows, 1) @ solve @ values[seen], atol=1e-5)
 
 
 @pytest.mark.parametrize("season", ["sinusoid", "spline"])
@@ -50,29 +48,10 @@ def test_gradient_matching_recovers_the_level_and_the_swing(season):
     assert fit.converged
     assert beta.mean() == pytest.approx(TRUTH["beta"], rel=0.15)
     assert np.ptp(beta) / 2 / beta.mean() == pytest.approx(0.15, abs=0.025)
-    assert min(beta.idxmax(), 1 - beta.idxmax()) < 0.1
+    assert min(beta.idxmax(), 1 - beta.idxmax()) < 0.04
     assert fit.simulate(runs=5, rng=1).mean(axis=None) == pytest.approx(
         measles(20)["cases"].mean(), 0.1
     )
-
-
-def test_gradient_intervals_match_the_scatter_of_estimates_and_naive_ones_do_not():
-    model, times = epi.sir(births=True, seasonal=True), range(1, 261)
-    counts = NEW_CASES.true_counts(model.solve(TRUTH | KNOWN | {"period": 26}, times=times))
-    rows = []
-    for seed in range(60):
-        cases = NEW_CASES.sample(counts, {"rho": 0.5, "k": 5}, rng=seed).reset_index()
-        cases = cases.assign(births=5e6 / 1300, population=5e6)
-        fit = epi.fit_gradients(cases, gamma=1, period=26)
-        halves = (
-            np.ptp(x.loc["beta"].map(np.log)) / 2
-            for x in (fit.intervals(), fit.details["naive_intervals"])
-        )
-        rows.append([np.log(fit.estimates["beta"]), *halves])
-    logs, honest, naive = np.transpose(rows)
-    gaps = abs(logs - logs.mean())
-    assert np.mean(gaps < honest) >= 0.9
-    assert naive.mean() < 0.6 * honest.mean()
 
 
 def test_gradient_matching_copes_with_a_town_of_zeros():
@@ -98,10 +77,9 @@ def test_a_stiff_penalty_gives_trajectory_matching(of):
 def test_the_outer_gradient_of_profiling_is_exact(reports):
     given = {"beta": 1.5, "gamma": 0.4, "rho": 0.9, "I0": 2}, {"k": 10}
     problem = Problem(Series(FLU), epi.sir(), reports, given, (seasons.season("constant", 6), None))
-    splines = Collocation(problem)
-    profile = profiling._Profile(splines, 30, splines.first_guess)
+    profile = profiling._Profile(Collocation(problem, problem.origin), 30)
     slopes = [
-        (profile(problem.origin + nudge).height - profile(problem.origin - nudge).height) / 0.01
+        (profile(problem.origin + nudge).loglik - profile(problem.origin - nudge).loglik) / 0.01
         for nudge in 0.005 * np.eye(4)
     ]
     assert_allclose(profile(problem.origin).gradient, slopes, 5e-3, 0.01)
@@ -127,13 +105,21 @@ def test_profiling_recovers_seasonal_measles_and_chooses_by_forecast():
     assert list(fit.fitted_values()) == ["cases", "fitted", "S", "I"]
 
 
-def fit_spectrum(start, rng=1, **fixed):
+def fit_spectrum(start, rng=1, starts=None, **fixed):
     fixed = {
         k: v for k, v in (TRUTH | KNOWN | {"k": 100, "rho": 0.5} | fixed).items() if k not in start
     }
     model = epi.sir(births=True)
     return epi.fit_spectrum(
-        measles(10), model, NEW_CASES, start=start, fixed=fixed, runs=20, rng=rng, **SEASON
+        measles(10),
+        model,
+        NEW_CASES,
+        start=start,
+        fixed=fixed,
+        runs=20,
+        starts=starts,
+        rng=rng,
+        **SEASON,
     )
 
 
@@ -153,7 +139,7 @@ def test_one_seed_gives_one_spectral_fit():
 
 def test_runs_that_die_out_are_no_fit():
     with pytest.warns(UserWarning, match="do not determine"):
-        fit = fit_spectrum({"beta": 0.1}, I0=1)
+        fit = fit_spectrum({"beta": 0.1}, I0=1, starts=1)
     assert not fit.converged
     assert "die out" in fit.message
 

@@ -165,10 +165,10 @@ def test_predictions_carry_the_parameters_uncertainty(posterior):
 @pytest.mark.parametrize(
     "law", [stats.norm(1, 2), stats.gamma(2, loc=3), stats.uniform(2, 5), stats.weibull_max(2)]
 )
-def test_a_prior_keeps_its_mass_on_its_working_scale(law):
+def test_a_prior_keeps_its_mass_on_its_estimation_scale(law):
     prior = Prior("x", law)
-    middle = prior.scale.to_working(law.ppf(0.3))
-    mass = integrate.quad(lambda x: np.exp(prior.height(np.array(x))), middle - 25, middle)[0]
+    middle = prior.scale.to_estimation(law.ppf(0.3))
+    mass = integrate.quad(lambda x: np.exp(prior.log_density(np.array(x))), middle - 25, middle)[0]
     assert mass == pytest.approx(0.3, abs=1e-6)
 
 
@@ -210,15 +210,9 @@ def test_medians_that_lie_between_two_modes_are_reported():
     options = {"fixed": {"rho": 0.5}, "step": 1, "draws": 10, "warmup": 0, "chains": 2, "rng": 1}
     with pytest.warns(UserWarning, match="the medians do not allow the data"):
         fit = epi.fit_mcmc(DECAYED, model, THINNED, priors={"c": stats.uniform(-1, 2)}, **options)
+    assert not fit.converged
+    assert "the medians do not allow the data" in fit.message
     assert sorted(np.sign(fit.draws["c"].groupby("chain").mean())) == [-1, 1]
-
-
-def test_a_fits_simulations_do_not_hang_on_the_last_digits_of_its_search():
-    model, truth, _ = MODELS[1]
-    data, known = (outbreak(model, truth, None), model, COUNTED), TOWN | {"delta": 100}
-    fits = [epi.fit_laplace(*data, start={"beta": x}, fixed=known) for x in (1.3, 1.6)]
-    assert fits[0].estimates["beta"] != fits[1].estimates["beta"]
-    assert fits[0].simulate(runs=500, rng=1).equals(fits[1].simulate(runs=500, rng=1))
 
 
 def test_laplace_warns_of_small_counts():

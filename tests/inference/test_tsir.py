@@ -53,7 +53,9 @@ def test_the_regression_and_its_summaries_by_hand():
     assert_allclose(
         fit.estimates[["alpha", "beta", "R0"]], [truth.slope, *[np.exp(truth.intercept)] * 2]
     )
-    assert_allclose(np.diff(fit.intervals().loc["alpha"]), 2 * 1.959964 * truth.stderr, 1e-5)
+    assert_allclose(
+        np.diff(fit.details["naive_intervals"].loc["alpha"]), 2 * 1.959964 * truth.stderr, 1e-5
+    )
     assert_allclose(fit.fitted_values()["susceptibles"], S)
     mean, beta = infectives.mean(), fit.estimates["beta"]
     chance = 1 - np.exp(-fit.estimates["corrected_R0"] * mean / size)
@@ -64,11 +66,12 @@ def test_the_regression_and_its_summaries_by_hand():
     assert_allclose(path[:3], [infectives[0], step, later])
 
 
-def test_the_interval_of_the_mean_is_where_refits_fall_away():
+def test_the_profile_of_the_mean_is_that_of_refits_and_peaks_at_the_estimate():
     fit = epi.fit_tsir(LONDON)
-    for end in fit.intervals().loc["mean_susceptibles"]:
-        drop = fit.log_likelihood - epi.fit_tsir(LONDON, mean_susceptibles=end).log_likelihood
-        assert drop == pytest.approx(stats.chi2.ppf(0.95, 1) / 2)
+    means = fit.estimates["mean_susceptibles"] * np.array([0.8, 0.9999, 1.0001, 1.3])
+    refits = [epi.fit_tsir(LONDON, mean_susceptibles=mean).log_likelihood for mean in means]
+    assert_allclose(fit.profile("mean_susceptibles", means), refits)
+    assert max(refits) < fit.log_likelihood
 
 
 @pytest.mark.parametrize("regression", SMOOTHERS)

@@ -53,7 +53,7 @@ def results():
         "equilibrium": epi.sis().equilibria()[0],
         "flow": epi.sir().flows["infection"],
         "check": epi.check("mean-age", 14.1),
-        "explore": epi.explore(n=epi.Slider("n", 0, 1))(lambda ax, n: None),
+        "explore": epi.explore(n=epi.Choice("n", [1]))(lambda ax, n: None),
         **{"StandardSIR": SIR, "Greenwood": CHAIN, "SIS": SIS, "sir": epi.sir()},
         **{"Renewal": epi.Renewal(kernel=[1]), "Reports": FLU["reports"]},
     }
