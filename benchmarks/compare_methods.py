@@ -48,12 +48,18 @@ SEASONS = {
     "step": 0.25,
     "options": {"season": "sinusoid", "period": 26},
 }
+# Generations of half a period to one and a half.
+RENEWAL = OUTBREAK | {
+    "models": (epi.Renewal(kernel=[1, 2, 1], step=0.5),) * 2,
+    "known": {"delta": 100, "N": 20_000, "I0": 20, "k": 50},
+}
 PRIORS = {
     "beta": stats.lognorm(1.5, scale=5),
     "amplitude": stats.uniform(),
     "rho": stats.uniform(),
     "S0": stats.lognorm(1, scale=3e5),
 }
+TSIR_BETA = 16 * (1 + 0.2 * np.cos(2 * np.pi * np.arange(26) / 26))
 
 
 def simulate(setting, chance, rng):
@@ -64,7 +70,33 @@ def simulate(setting, chance, rng):
     while path is None or path["infection"].iloc[-1] < 200:
         path = model.simulate(own, times=setting["times"], rng=rng).loc[0]
     cases = REPORTS.sample(REPORTS.true_counts(path), values, rng=rng).reset_index()
+    cases.attrs["true mean S"] = path["S"].mean()
     return cases.assign(births=values["b"], population=values["N"]) if "b" in values else cases
+
+
+def simulate_tsir(rng):
+    """Report half of the cases of twenty years of the TSIR model, after ten to settle in."""
+    states = [(4e5, 3_000)]
+    for t in range(779):
+        susceptibles, infectives = states[-1]
+        mean = TSIR_BETA[t % 26] * susceptibles * infectives**0.97 / 5e6
+        new = rng.negative_binomial(infectives, infectives / (infectives + mean))
+        states.append((susceptibles + 4_000 - new, new))
+    susceptibles, infectives = np.transpose(states[260:])
+    cases = pd.DataFrame({"time": range(520), "cases": rng.binomial(infectives.astype(int), 0.5)})
+    cases.attrs["true mean S"] = susceptibles.mean()
+    return cases.assign(births=4_000, population=5e6)
+
+
+def judged(fit, cases, **names):
+    """Return a fit's table under the truth's names, with mean S as a share of this run's own."""
+    if not fit.converged:
+        raise RuntimeError(fit.message)
+    table = fit.estimates.to_frame().join(fit.intervals())
+    table.loc["mean S"] = table.loc["mean_susceptibles"] / cases.attrs["true mean S"]
+    return table.drop(list(names.values()), errors="ignore").rename(
+        names | {"reporting_rate": "rho"}
+    )
 
 
 def fitted(function, setting, cases, fixed=(), **options):
@@ -86,6 +118,13 @@ def trajectory(setting, cases, rng):
     return fitted(epi.fit_trajectory, setting, cases)
 
 
+def free_start(setting, cases, rng):
+    """Do so with the first cases estimated, which lets the epidemic be early or late."""
+    known = {name: x for name, x in setting["known"].items() if name != "I0"}
+    start = setting["start"] | {"I0": setting["known"]["I0"]}
+    return trajectory(setting | {"known": known, "start": start}, cases, rng)
+
+
 def profiling(setting, cases, rng):
     """Let the states bend."""
     return fitted(epi.fit_profiling, setting, cases, penalty=1_000)
@@ -100,17 +139,12 @@ def spectrum(setting, cases, rng):
 
 def gradients(setting, cases, rng):
     """Match the slopes."""
-    return epi.fit_gradients(cases, gamma=1, period=26)
+    return judged(epi.fit_gradients(cases, gamma=1, period=26, rng=rng), cases)
 
 
 def tsir(alpha, setting, cases, rng):
-    """Regress; the amplitude is that of the yearly wave in the 26 β's."""
-    fit = epi.fit_tsir(cases, alpha=alpha, period=26)
-    if not fit.converged:
-        raise RuntimeError(fit.message)
-    waves = abs(np.fft.rfft(fit.transmission()["beta"]))
-    rows = [[fit.estimates["R0"], *fit.intervals().loc["R0"]], [2 * waves[1] / waves[0]]]
-    return pd.DataFrame(rows, ["beta", "amplitude"], ["estimate", "lower", "upper"])
+    """Regress, and take the corrected R₀ for β."""
+    return judged(epi.fit_tsir(cases, alpha=alpha, period=26, rng=rng), cases, corrected_R0="beta")
 
 
 def laplace(setting, cases, rng):
@@ -118,16 +152,26 @@ def laplace(setting, cases, rng):
     return in_steps(epi.fit_laplace, setting, cases)
 
 
+def corrected(setting, cases, rng):
+    """Move Laplace's estimates and intervals by the step's bias, as the fit itself reports it."""
+    fit = fitted(epi.fit_laplace, setting, cases, step=setting["step"] / 2)
+    if not fit.converged:
+        raise RuntimeError(fit.message)
+    table = fit.estimates.to_frame().join(fit.intervals(parameters=[*setting["truth"], "rho"]))
+    return table.sub(fit.details["step_bias"]["bias"], axis=0)
+
+
 def renewal(setting, cases, rng):
-    """Do so for a renewal model that takes every generation to last exactly one period."""
-    known = {name: x for name, x in setting["known"].items() if name != "gamma"}
+    """Fit the renewal model that made the data."""
+    return fitted(epi.fit_laplace, setting, cases)
+
+
+def fixed_interval(setting, cases, rng):
+    """Fit a renewal model that wrongly takes every generation to last exactly one period."""
+    known = {"delta": 1_000} | {name: x for name, x in setting["known"].items() if name != "gamma"}
     step = setting["times"][0]
     model = epi.Renewal(kernel=[0] * round(1 / step - 1) + [1], step=step, births="b" in known)
-    return fitted(
-        epi.fit_laplace,
-        setting | {"models": (None, model), "known": known | {"delta": 1_000}},
-        cases,
-    )
+    return renewal(setting | {"models": (None, model), "known": known}, cases, rng)
 
 
 def iterated(setting, cases, rng):
@@ -144,81 +188,78 @@ def mcmc(setting, cases, rng):
     return in_steps(epi.fit_mcmc, setting, cases, priors=priors, start=start, rng=rng, **sizes)
 
 
+def scenario(setting, chance, **more):
+    """Return a scenario's setting, its simulator and its truth."""
+    return setting, partial(simulate, setting, chance), setting["truth"] | more
+
+
+ALSO = {"peak": 0, "rho": 0.5, "mean S": 1}
+# At TSIR's mean incidence, which is the births.
+CORRECTED_R0 = -5e6 / 4_000 * math.log1p(-16 * 4_000**0.97 / 5e6)
 SCENARIOS = {
-    "Outbreak without process noise": (OUTBREAK, False),
-    "Outbreak with process noise": (OUTBREAK, True),
-    "Seasons without process noise": (SEASONS, False),
-    "Seasons with process noise": (SEASONS, True),
+    "Outbreak without process noise": scenario(OUTBREAK, False),
+    "Outbreak with process noise": scenario(OUTBREAK, True),
+    "Outbreak from a renewal model": scenario(RENEWAL, True),
+    "Seasons without process noise": scenario(SEASONS, False, **ALSO),
+    "Seasons with process noise": scenario(SEASONS, True, **ALSO),
+    "Seasons from the TSIR model": (
+        None,
+        simulate_tsir,
+        {"beta": CORRECTED_R0, "alpha": 0.97, "R0": 16, "rho": 0.5, "mean S": 1},
+    ),
 }
-FOR_SEASONS_ONLY = {
-    "TSIR": partial(tsir, None),
-    "TSIR, α = 1": partial(tsir, 1),
-    "gradients": gradients,
-    "spectrum": spectrum,
+SMOOTH, NOISY, RENEWED, SMOOTH_SEASONS, NOISY_SEASONS, STEPPED_SEASONS = SCENARIOS
+# Each method with its replicates and its scenarios.
+METHODS = {
+    "TSIR": (partial(tsir, None), 200, [NOISY_SEASONS, STEPPED_SEASONS]),
+    "TSIR, α = 1": (partial(tsir, 1), 200, [NOISY_SEASONS]),
+    "gradients": (gradients, 200, [SMOOTH_SEASONS, NOISY_SEASONS]),
+    "spectrum": (spectrum, 100, [NOISY_SEASONS]),
+    "trajectory": (trajectory, 100, [SMOOTH, NOISY, SMOOTH_SEASONS, NOISY_SEASONS]),
+    "trajectory, I0 free": (free_start, 100, [NOISY, NOISY_SEASONS]),
+    "profiling": (profiling, 100, [NOISY, NOISY_SEASONS]),
+    "Laplace": (laplace, 100, [NOISY, NOISY_SEASONS]),
+    "Laplace, less its step's bias": (corrected, 100, [NOISY_SEASONS]),
+    "renewal, right interval": (renewal, 100, [RENEWED]),
+    "renewal, fixed interval": (fixed_interval, 100, [NOISY, RENEWED, NOISY_SEASONS]),
+    "IF2": (iterated, 20, [NOISY, NOISY_SEASONS]),
+    "particle MCMC": (mcmc, 20, [NOISY, NOISY_SEASONS]),
 }
-CHEAP = {
-    "trajectory": trajectory,
-    "profiling": profiling,
-    "Laplace": laplace,
-    "Laplace, renewal": renewal,
-}
-COSTLY = {"IF2": iterated, "particle MCMC": mcmc}
 
 
 def show(summary):
-    """Print a table for each scenario, with errors as percentages of the truth."""
-    for scenario, table in summary.groupby("scenario", sort=False):
-        heads = [f"Bias of {name} | RMSE | Coverage" for name in table["parameter"].unique()]
-        print(f"\n### {scenario}\n\n| Method | {' | '.join(heads)} | Failures | Seconds |")
-        print("|:--|" + "--:|" * 8)
-        for method, rows in table.groupby("method", sort=False):
-            cells = []
-            for row in rows.itertuples():
-                bias, error, rmse = 100 * np.array([row.bias, row.bias_error, row.rmse]) / row.truth
-                covered = "" if np.isnan(row.coverage) else f"{100 * row.coverage:.0f}"
-                cells += [
-                    f"{bias.round(1) + 0:+.1f} ± {error:.1f}".replace("-", "−"),
-                    f"{rmse:.1f}",
-                    covered,
-                ]
-            cells += [f"{row.failures} of {row.fits}", f"{row.seconds:.2g}"]
+    """Print a table for each scenario: β in full, and the coverage of the other parameters."""
+    for name, table in summary.groupby("scenario", sort=False):
+        others = [x for x in SCENARIOS[name][2] if x != "beta"]
+        heads = ["Method", "Bias of β", "RMSE", "Coverage", *others, "Failures", "Seconds"]
+        print(f"\n### {name}\n\n| {' | '.join(heads)} |\n|:--|" + "--:|" * (len(heads) - 1))
+        for method, rows in table.set_index("parameter").groupby("method", sort=False):
+            row, covered = rows.loc["beta"], 100 * rows["coverage"].reindex(["beta", *others])
+            bias, error, rmse = 100 * row[["bias", "bias_error", "rmse"]] / row["truth"]
+            cells = [f"{round(bias, 1) + 0:+.1f} ± {error:.1f}".replace("-", "−"), f"{rmse:.1f}"]
+            cells += ["" if np.isnan(x) else f"{x:.0f}" for x in covered]
+            cells += [f"{row['failures']} of {row['fits']}", f"{row['seconds']:.2g}"]
             print(f"| {method} | {' | '.join(cells)} |")
 
 
 def main():
     """Run or resume the study."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cheap", type=int, default=100, help="replicates of the cheap methods")
-    parser.add_argument("--costly", type=int, default=20, help="replicates of IF2 and MCMC")
+    parser.add_argument("--share", type=float, default=1, help="of the replicates to make")
+    parser.add_argument("--only", nargs="+", default=METHODS, help="the methods to compare")
     parser.add_argument("--path", default="study.jsonl", help="where the fits are saved")
     arguments = parser.parse_args()
-    scenarios = {
-        name: (partial(simulate, setting, chance), setting["truth"])
-        for name, (setting, chance) in SCENARIOS.items()
-    }
+    scenarios = {name: design for name, (_, *design) in SCENARIOS.items()}
     methods = {
-        method: {
-            name: partial(fit, setting)
-            for name, (setting, _) in SCENARIOS.items()
-            if setting is SEASONS or method not in FOR_SEASONS_ONLY
-        }
-        for method, fit in (FOR_SEASONS_ONLY | CHEAP | COSTLY).items()
+        method: {name: partial(fit, SCENARIOS[name][0]) for name in names}
+        for method, (fit, _, names) in METHODS.items()
+        if method in arguments.only
     }
-    # Is the likelihood methods' bias that of their step?
-    methods["Laplace, step 1/16"] = {
-        "Seasons with process noise": partial(laplace, SEASONS | {"step": 1 / 16})
-    }
-    counts = {
-        method: arguments.costly if method in COSTLY else arguments.cheap for method in methods
-    }
+    counts = {method: math.ceil(arguments.share * METHODS[method][1]) for method in methods}
     study = epi.simulation_study(scenarios, methods, replicates=counts, path=arguments.path, rng=1)
     show(study.summary)
-    print(
-        "\n",
-        study.rows.drop_duplicates(["scenario", "method", "replicate"])
-        .value_counts(["method", "failure"])
-        .head(20),
-    )
+    fits = study.rows.drop_duplicates(["scenario", "method", "replicate"])
+    print("\n", fits.assign(failure=fits["failure"].str[:90]).value_counts(["method", "failure"]))
 
 
 if __name__ == "__main__":

@@ -78,11 +78,32 @@ def case(seed):
     return arguments | {"unit": unit}, truth, reports.log_likelihood(cases, counts, truth).sum()
 
 
-def outcome(seed):
-    """Fit a case by trajectory matching: it is "right", "gives up" or is "wrong and silent"."""
-    arguments, _, loglik = case(seed)
+def _fit(method, arguments):
+    if method == "trajectory":
+        return epi.fit_trajectory(**arguments)
+    if method == "laplace":
+        return epi.fit_laplace(**arguments)
+    return epi.fit_profiling(**arguments, penalty=1e4)
+
+
+def outcome(seed, method="trajectory"):
+    """Fit a case: it is "right", "gives up" or is "wrong and silent".
+
+    A method other than trajectory matching has a likelihood of its own. It must then do as well as
+    its local search from the truth.
+    """
+    arguments, truth, loglik = case(seed)
+    if method == "profiling" and "k" in arguments["start"]:
+        arguments["fixed"]["k"] = truth["k"]
+        del arguments["start"]["k"]
     with warnings.catch_warnings(action="ignore"):
-        fit = epi.fit_trajectory(**arguments)
+        try:
+            fit = _fit(method, arguments)
+        except ValueError:
+            return "gives up"
+        if fit.converged and method != "trajectory":
+            local = {"start": {name: truth[name] for name in arguments["start"]}, "starts": 1}
+            loglik = _fit(method, arguments | local).log_likelihood - 0.5
     if not fit.converged:
         return "gives up"
     return "right" if fit.log_likelihood > loglik - 1e-3 else "wrong and silent"

@@ -58,7 +58,7 @@ def initial_state(system: System, values: np.ndarray) -> np.ndarray:
 def course(
     system: System, parameters: Any, times: Any, start: Any, state: np.ndarray | None = None
 ) -> Course:
-    """Check the arguments that solving and simulating share. The state is the model's by default."""
+    """Check the arguments that solving and simulating share. A given state is not checked."""
     start = float(checks.real("start", start))
     times = checks.times(times, start)
     given = by_name("parameters", parameters, "parameter", system.parameters)

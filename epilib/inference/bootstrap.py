@@ -139,15 +139,15 @@ class Bootstrap(Wald):
     @cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The bias of the estimates, and their covariance."""
-        # With the counts in the seed, the Monte Carlo errors of many fits do not all lean one way.
+        # With the counts in the seed, many fits' Monte Carlo errors do not all lean one way.
         counts = np.nan_to_num(self._fit.series.cases).astype(np.float32)
         rng = np.random.default_rng([self._seed, zlib.crc32(counts.tobytes())])
         parameters, noise = _calibrated(self._fit, rng)
         refits = _refits(self._fit, parameters, _REPLICATES, noise, rng)
         if len(refits) < _REPLICATES / 2:
             self.doubts.append(
-                "most simulations of this fit cannot themselves be fitted, so its intervals are the "
-                "regression's own, and may be far too narrow or too wide"
+                "most simulations of this fit cannot themselves be fitted, so its intervals are "
+                "the regression's own, and may be far too narrow or too wide"
             )
             return 0 * self.mle.theta, self._naive.covariance
         errors = np.array([wrapped(self.scales, x.theta, truth) - truth for x, truth in refits])

@@ -131,7 +131,7 @@ class CaseFit(Fit):
         process : str, optional
             For TSIR: "negative_binomial" (the default), "poisson" or "deterministic". Otherwise
             "deterministic" (the default after trajectory matching), "steps" or "exact"; a renewal
-            model has only "steps".
+            model has only "steps". Where a fit took no step of its own, there are 100 to a report.
         restart : bool
             For TSIR in a small town: a run that has faded out starts again from the reconstructed
             state, at the next time when the data show cases.

@@ -153,7 +153,7 @@ def fingerprint(value: Any, *, shallow: bool = False) -> str:
 
     def add(item: Any, within: tuple[int, ...]) -> None:
         if id(item) in within:
-            parts = "..."
+            parts: Any = "..."
         elif isinstance(item, set | frozenset):
             parts = sorted(fingerprint(member, shallow=shallow) for member in item)
         else:

@@ -140,7 +140,7 @@ class Searches:
         return origins
 
     def _is_above(self, first: Run, second: Run) -> bool:
-        """Return whether a difference exceeds Monte Carlo error, and what IF2's last steps leave."""
+        """Return whether a difference exceeds Monte Carlo error and IF2's own scatter."""
         allowed = 0.3 + 0.05 * len(first.theta) + 2 * math.hypot(first.error, second.error)
         return second.loglik == -math.inf or first.loglik - second.loglik > allowed
 
@@ -179,7 +179,7 @@ class Searches:
             self.doubt = (
                 "the log-likelihood is too noisy to tell; use more particles, or a noisier model"
             )
-            return self._is_above(leader, best) is False and len(self.rounds) > 1
+            return not self._is_above(leader, best) and len(self.rounds) > 1
         if others and self._is_above(best, others[0]):
             self.doubt = f"only one start reached the best value; {_CONTINUE}"
         elif self._is_above(challenger, best):

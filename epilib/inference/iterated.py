@@ -150,8 +150,8 @@ def fit_iterated_filtering(
     Each particle carries parameters of its own, which take random steps that shrink from one pass
     to the next. ``details["traces"]`` follows each start by iteration, and ``details["starts"]``
     has their ends. ``converged`` means that the traces have levelled off, that the best two ends
-    agree within Monte Carlo error, and that the maximum of Laplace's approximation scores no higher.
-    The fitted values are filtered means. ``details["step_bias"]`` is as for `fit_laplace`.
+    agree within Monte Carlo error, and that the maximum of Laplace's approximation scores no
+    higher. The fitted values are filtered means. ``details["step_bias"]`` is as for `fit_laplace`.
 
     ``intervals()`` profiles each parameter by at least 16 more searches, and allows for their Monte
     Carlo error. The bounds of ``transmission()`` are Laplace's; where `fit_laplace` does not
@@ -209,7 +209,10 @@ def fit_iterated_filtering(
         theta = searches.best.theta
         final = filtered(problem, theta, (if2.particles, REPLICATES, 0), last_key, crew)
     if final.failure:
-        raise ValueError(f"no start led to values that allow the data. At the end, {final.failure}")
+        raise ValueError(
+            f"no start led to values that allow the data. At the end, {final.failure}"
+            + plausibility.causes(problem)
+        )
     result, fitted = (
         _Profiles(searches, final.log_likelihood, profile_key),
         final._fitted(problem.series.index()),

@@ -78,7 +78,10 @@ class _Chains:
                 if self.swarms[0].failed is None
                 else f" At their centre, {self.swarms[0].failure(rho)}"
             )
-            raise ValueError(f"no values tried allow the data; give a start, or other priors.{why}")
+            raise ValueError(
+                f"no values tried allow the data; give a start, or other priors.{why}"
+                + plausibility.causes(problem)
+            )
         lost, best = np.isinf(self.heights), self.heights.argmax()
         for table in (self.places, self.heights, self.priors):
             table[lost] = table[best]

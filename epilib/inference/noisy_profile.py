@@ -89,6 +89,10 @@ class NoisyProfile:
                     ends.append(sign * np.inf)
                     if abs(edge - self._centre) < _REACH:
                         wanted.append(self._past(edge))
+            inside = np.sum((self.x > ends[0]) & (self.x < ends[1]))
+            if not wanted and inside < _NEIGHBOURS * 2 / 3 and np.isfinite(ends).all():
+                # So coarse a grid would smooth the profile over far more than its top.
+                wanted.append(np.linspace(ends[0], ends[1], 8) + 1e-3 * (ends[1] - ends[0]))
             if not wanted or len(self.x) > 8 * _POINTS:
                 return ends[0], ends[1]
             self._add(np.concatenate(wanted))

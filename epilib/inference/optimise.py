@@ -278,7 +278,7 @@ class Search:
         return self._bound_for(path[-1]) is not None
 
     def continued(self, likelihood: Likelihood) -> "Search":
-        """Return this search with a more exact likelihood, on which its best ends are scored again."""
+        """Return this search on a more exact likelihood, with its best ends scored again."""
         search = Search(likelihood, dict(zip(self.names, self.scales, strict=True)), self.origin)
         for maximum in self.maxima:
             if search.maxima and maximum.end.loglik < search.maxima[0].end.loglik - 1:

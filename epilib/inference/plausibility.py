@@ -13,9 +13,13 @@ import sympy as sp
 
 from epilib.dynamics.compartments import CompartmentModel
 from epilib.dynamics.course import Course
+from epilib.dynamics.machine_code import evaluate
 from epilib.inference import transmission
 from epilib.inference.problem import Problem
 from epilib.inference.series import Series
+
+# ODEs mimic an epidemic that took off late by a fraction of a case, but not by less than this.
+FEWEST_IN_ODES = 0.1
 
 
 def too_few_counts(series: Series, parameters: int) -> Iterator[str]:
@@ -39,7 +43,7 @@ def short_of_a_cycle(series: Series, cycle: float | None) -> Iterator[str]:
 
 def of_counts(series: Series, reporting: np.ndarray, cycle: float | None) -> dict[str, list[str]]:
     """Return the "doubts" and the "remarks" about a fit that reconstructs the susceptibles."""
-    doubts, remarks = list(short_of_a_cycle(series, cycle)), []
+    doubts, remarks = list(short_of_a_cycle(series, cycle)), list[str]()
     fractions, rate = np.mean(series.cases[series.cases > 0] % 1 > 0) > 0.5, reporting.mean()
     if fractions or rate < 0.02:
         sure = fractions and not 0.1 < rate < 1.05
@@ -111,8 +115,29 @@ def _early_start(problem: Problem, values: dict, fitted: np.ndarray) -> Iterator
         )
 
 
-def review(problem: Problem, theta: np.ndarray, fitted: np.ndarray) -> dict[str, list[str]]:
-    """Return the "doubts" and the "remarks" about a model's fit, whose mean reports are given."""
+def _lasting_infection(problem: Problem, course: Course) -> Iterator[str]:
+    """Question a unit of time that nobody chose, if in it hardly anyone ever recovers."""
+    system, series, places = problem.system, problem.series, _carriers(problem.model)[0]
+    exits = np.isin(system.ends[:, 0], places) & ~np.isin(system.ends[:, 1], places)
+    if series.unit and series.unit_is_assumed and exits.any():
+        state, now = np.maximum(course.state, 1), problem.initial_time
+        rates = evaluate(system.rates.address, now, now, state, course.values[0], len(exits))
+        pace = (rates / np.append(state, 1)[system.ends[:, 0]])[exits].max()
+        if 0 < pace * np.ptp(series.times) < 1:
+            yield (
+                f"an illness lasts {series.lasting(1 / pace)} on average, longer than the whole "
+                f"series; if the rates are not meant per {series.unit[:-1]}, give unit="
+            )
+
+
+def review(
+    problem: Problem, theta: np.ndarray, fitted: np.ndarray, fewest: float = 0.5
+) -> dict[str, list[str]]:
+    """Return the "doubts" and the "remarks" about a model's fit, whose mean reports are given.
+
+    Any start from less than one case is remarked on. One from less than the `fewest` is doubted:
+    by default, what would round to nobody.
+    """
     values = problem.values(theta)
     doubts = [*too_few_counts(problem.series, int(problem.of_model.sum()))]
     try:
@@ -121,14 +146,20 @@ def review(problem: Problem, theta: np.ndarray, fitted: np.ndarray) -> dict[str,
         return {"doubts": doubts, "remarks": []}
     doubts += short_of_a_cycle(problem.series, _fitted_cycle(problem, course))
     doubts += _early_start(problem, values, fitted)
-    remarks = list(problem.remarks)
+    remarks = [*problem.remarks, *_lasting_infection(problem, course)]
     if (first := _first_cases(problem, course)) < 0.995:
         chosen = not problem.opening.isdisjoint(problem.names)
-        (doubts if chosen and first < 0.5 else remarks).append(
+        (doubts if chosen and first < fewest else remarks).append(
             f"the infection starts with {first:.2g} of a person, less than one first case; "
             "fix it at 1, or start the model later"
         )
     return {"doubts": doubts, "remarks": remarks}
+
+
+def causes(problem: Problem) -> str:
+    """Return what to add to a refusal: whatever in the data explains a search's failure."""
+    doubts = review(problem, problem.origin, np.zeros(len(problem.series.times)), 0)["doubts"]
+    return "".join(f". Note that {doubt}" for doubt in doubts)
 
 
 class Misfit(IntEnum):

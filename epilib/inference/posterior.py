@@ -46,7 +46,7 @@ class Bayesian(Stepped):
         super().__init__(*data, {"priors": medians, "fixed": fixed}, timing)
 
     def _scales_at(self, start: dict[str, float]) -> dict[str, Scale]:
-        laws = {}
+        laws: dict[str, Any] = {}
         for name in start:
             laws[name] = self._laws.get(name, self._laws.get("beta") if "beta_" in name else None)
             if laws[name] is None:

@@ -14,10 +14,6 @@ from epilib.inference.transforms import Scale
 _FARTHEST = 700.0  # on the estimation scale
 
 
-def _has_no_atom(law: Any) -> bool:
-    return not hasattr(law, "pmf") or not np.any(law.pmf(law.median()) > 0)
-
-
 class Prior:
     """A continuous SciPy distribution, old or new, cut off at the ends of its parameter's range."""
 
@@ -26,7 +22,11 @@ class Prior:
     ) -> None:
         family = getattr(law, "dist", law)
         classic = isinstance(family, stats.rv_continuous) and not (family is law and family.numargs)
-        modern = hasattr(law, "icdf") and not isinstance(law, type) and _has_no_atom(law)
+        modern = (
+            hasattr(law, "icdf")
+            and not isinstance(law, type)
+            and np.all(law.pdf(law.median()) < np.inf)
+        )
         if not (classic or modern) or np.ndim(law.median()) or np.isnan(law.median()):
             raise TypeError(
                 f"{subject} must be one continuous SciPy distribution with valid "

@@ -29,7 +29,8 @@ from epilib.inference.transforms import (
     to_natural,
 )
 
-STEPS_BETWEEN_REPORTS = 20
+STEPS_BETWEEN_REPORTS = 20  # in a search
+_STEPS_LIKE_THE_ODES = 100
 
 
 @lru_cache(maxsize=32)
@@ -63,7 +64,7 @@ class Problem:
     spread = NO_RENEWAL
     forced_dispersion: float | None = None
     remarks: tuple[str, ...] = ()  # for the fit's message
-    euler = False  # as in `steps.advance`
+    euler = True  # as in `steps.advance`: steps stand in for the model in continuous time
 
     def __init__(
         self,
@@ -82,7 +83,7 @@ class Problem:
                 raise TypeError(f"{name} must be a {kind.__name__}, not {checks.shown(value)}")
         self.series, self.reports, self.season = series, reports, season[0]
         self.noise_names = reports.parameters
-        self.step = series.step / STEPS_BETWEEN_REPORTS
+        self.step = series.step / _STEPS_LIKE_THE_ODES
         self.cycle = None if self.season.kind == "constant" else series.period(season[1])
         if self.cycle:
             model = _seasonal(model, self.season, self.cycle)

@@ -85,6 +85,10 @@ class _Profile:
 
     def __init__(self, search: Search, mle: Evaluation, index: int, enough: float) -> None:
         self.search, self.index, self.enough, self.known = search, index, enough, [mle]
+        self.floor = -math.inf  # a point that is clearly below this need not be exact
+
+    def _is_below_floor(self, path: list[Evaluation]) -> bool:
+        return len(path) > 6 and 6 * path[-1].loglik - 5 * path[-5].loglik < self.floor
 
     def __call__(self, x: float) -> float:
         search, index, free = self.search, self.index, np.arange(len(self.search.names))
@@ -107,7 +111,15 @@ class _Profile:
             both = filter(None, [first, search.likelihood(guesses[1])])
             first = max(both, key=lambda start: start.loglik, default=None)
         ends = [
-            climb(search.likelihood, start, free != index, search.bounds, self.enough, 100)[0]
+            climb(
+                search.likelihood,
+                start,
+                free != index,
+                search.bounds,
+                self.enough,
+                100,
+                self._is_below_floor,
+            )[0]
             for start in filter(None, [first, *map(search.likelihood, guesses[2:])])
         ]
         if not ends:
@@ -140,7 +152,10 @@ class _Profile:
             yield x, loglik
             if distance > _HORIZON and not far and abs(loglik - before) < _FLAT:
                 return
-            before, step = loglik, min(max(distance, step), max(longest, distance / 2))
+            step = min(max(distance, step), max(longest, distance / 2))
+            if abs(loglik - before) > 10 * _FLAT:  # no longer on a plateau
+                step = min(step, longest / 2)
+            before = loglik
 
 
 class ProfileLikelihood(Wald):
@@ -153,14 +168,18 @@ class ProfileLikelihood(Wald):
         The least gain of log-likelihood that can be told from its rounding error.
     kinked : bool
         Whether the maximum may lie on a kink, where the gradient cannot test it.
+    depth : float
+        How far down the profile of a weakly determined parameter is followed, for a higher maximum.
     """
 
-    def __init__(self, search: Search, enough: float = 1e-9, kinked: bool = False) -> None:
+    def __init__(
+        self, search: Search, enough: float = 1e-9, kinked: bool = False, depth: float = 2.0
+    ) -> None:
         if not search.maxima:
             raise ValueError(
                 "the model cannot be scored at the start, or near it; try other values"
             )
-        self.search, self._enough = search, enough
+        self.search, self._enough, self._depth = search, enough, depth
         self._noise = min(max(1e4 * enough, 1e-8), _FLAT)
         mle, searches, _ = search.maxima.pop(0)
         for _ in range(8):
@@ -204,7 +223,7 @@ class ProfileLikelihood(Wald):
         Where it never falls, the estimate is a limit or is undetermined. If it rises, return that
         point: on a plateau the gradient can vanish far from any maximum.
         """
-        for i in np.flatnonzero(np.sqrt(self.covariance.diagonal()) > _WEAK):
+        for i in np.flatnonzero(np.sqrt(self.covariance.diagonal()) > _WEAK).tolist():
             profile, scale = self._profile(i), self.scales[i]
             alone = self.mle.information[i, i] < _FLAT  # it moves nothing, and so needs no partner
             for far in [False, True][: 1 + alone]:
@@ -224,11 +243,11 @@ class ProfileLikelihood(Wald):
 
     def _falls(self, profile: _Profile, sign: int, far: bool) -> bool:
         """Return whether the profile falls on one side, or else rises above the maximum."""
-        loglik = self.maximum
+        loglik, profile.floor = self.maximum, self.maximum - 10
         for _, loglik in profile.walk(self.mle, sign, 1.0, far):
             if far and loglik == IMPOSSIBLE:
                 return False
-            if not -100 * _FLAT < loglik - self.maximum < _FLAT:
+            if not -self._depth < loglik - self.maximum < _FLAT:
                 return True
         return bool(loglik < self.maximum - self._noise)
 
@@ -254,6 +273,7 @@ class ProfileLikelihood(Wald):
     def interval(self, index: int, threshold: float) -> tuple[float, float]:
         """Return the range of one parameter over which its profile is above `threshold`."""
         profile = self._profile(index)
+        profile.floor = threshold - 20
         with Progress("profiling") as progress:
             end = partial(self._end, profile, threshold, progress)
             ends = end(-1), end(1)

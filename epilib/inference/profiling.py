@@ -173,7 +173,7 @@ def _searches(
     splines: Collocation, penalties: list[float], origins: list[np.ndarray]
 ) -> dict[float, tuple[_Profile, Search]]:
     """Search at each penalty in turn: from the origins, and then from the last one's best end."""
-    problem, searches, known = splines.problem, {}, []
+    problem, searches, known = splines.problem, {}, list[tuple]()
     with Progress("fitting") as progress:
         for penalty in penalties:
             profile = _Profile(splines, penalty)
@@ -189,8 +189,8 @@ def _searches(
                 origins, known = [best.end.theta], [profile.known[-1]]
     if not searches:
         raise ValueError(
-            "no splines were found that suit both the data and the start; begin from "
-            "the estimates of fit_trajectory, or with a larger penalty"
+            "no splines were found that suit both the data and the model; try a larger penalty, "
+            "or another start" + plausibility.causes(problem)
         )
     return searches
 
@@ -263,8 +263,8 @@ def fit_profiling(
 
     starts = wide_search.checked_starts(starts)
     problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
-    rigid = search_trajectories(TrajectoryLikelihood(problem), starts, 0.3).maxima
-    reference = rigid[0].end.theta if rigid else problem.origin
+    rigid = search_trajectories(TrajectoryLikelihood(problem), starts, 0.3)
+    reference = ProfileLikelihood(rigid, 1e-6).mle.theta if rigid.maxima else problem.origin
     splines = Collocation(problem, reference)
     origins = [problem.origin, reference][: 1 if starts == 1 else 2]
     searches = _searches(splines, penalties.tolist(), origins)
@@ -278,7 +278,7 @@ def fit_profiling(
     chosen = min(rows, key=lambda x: (not rows[x]["converged"], rows[x]["forecast_error"]))
     table.insert(0, "chosen", table.index == chosen)
     profile, search = searches[chosen]
-    found = ProfileLikelihood(search, 1e-5)
+    found = ProfileLikelihood(search, 1e-5, depth=0.03)
     result = Wald(problem.scales, found.mle)  # whose profiles would each take as long as the fit
     result.estimates, result.unidentified = found.estimates, found.unidentified
     result.doubts, result.maxima = found.doubts, found.maxima
@@ -289,7 +289,7 @@ def fit_profiling(
     fitted |= {name: sizes for name, sizes in states.items() if sizes.any()}
     if starts == 1 or len(search.maxima) > 1:
         wide_search.report(search, result, plausibility.Misfit.NONE)
-    review = plausibility.review(problem, theta, fitted["fitted"])
+    review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
     if lost := sorted(set(penalties.tolist()) - set(searches)):
         review["remarks"].append(f"no splines were found for the penalties {lost}")
     return CaseFit(

@@ -64,7 +64,7 @@ class Series:
         times = table["time"].to_numpy()
         self._dated, self._origin, self._unit = times.dtype.kind == "M", 0.0, 1.0
         self.year: float | None = None
-        self.unit, self.unit_is_assumed = unit, unit is None and self._dated
+        self.unit, self.unit_is_assumed = unit, unit is None
         days = None if unit is None else _DAYS[checks.choice("unit", unit, _DAYS)]
         if self._dated:
             self.unit = unit or "days"
@@ -109,13 +109,21 @@ class Series:
             return str(np.datetime64(round(own), "s")).removesuffix("T00:00:00").replace("T", " ")
         return f"{round(own, 3) if self.year else round(own, 9) + 0:.7g}"
 
+    def lasting(self, length: float) -> str:
+        """Return a length of time with its unit."""
+        unit = self.unit[: -1 if length == 1 else None] if self.unit else ""
+        return f"{length:.4g} {unit}".strip()
+
     def clock(self, initial_time: float | None = None) -> str:
         """Say what the unit of the rates is, what time 0 is, and when any model starts."""
         if self.unit is None:
             parts = ["Rates are per unit of the table's times", "time 0 is the table's own"]
         else:
             zero = self.written(0) if self._dated else f"the start of the year {self.written(0)}"
-            parts = [f"Rates are per {self.unit[:-1]}", f"time 0 is {zero}"]
+            counted = (
+                f"time 0 is {zero}" if self._dated or self._origin else "times are decimal years"
+            )
+            parts = [f"Rates are per {self.unit[:-1]}", counted]
         if initial_time is not None:
             parts.append(f"the model starts at {self.written(initial_time)}")
         return "; ".join(parts) + "."

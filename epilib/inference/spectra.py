@@ -15,7 +15,7 @@ from epilib.foundations.progress import Progress
 from epilib.inference import plausibility, seasons, step_bias, wide_search
 from epilib.inference.case_fit import CaseFit
 from epilib.inference.optimise import Evaluation, inverse, principal_axes
-from epilib.inference.problem import Problem
+from epilib.inference.problem import STEPS_BETWEEN_REPORTS, Problem
 from epilib.inference.profile_likelihood import Wald
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
@@ -24,11 +24,12 @@ from epilib.inference.transforms import to_natural, wrapped
 from epilib.inference.transmission import Transmission
 
 _BANDS = 24
+_NUDGE = 2.5  # standard errors to each side, for the slopes
 _FINAL_RUNS = 120  # at least, for the covariance and the test of fit
 
 
 class _Spectra:
-    """Summaries of a series: its log power in bands of frequency, and then its mean level."""
+    """Summaries of a series: its log power in bands of frequency, and then two of its level."""
 
     def __init__(self, problem: Problem, runs: int, rng: np.random.Generator) -> None:
         self.problem, self.runs, self.rng = problem, runs, rng
@@ -47,7 +48,8 @@ class _Spectra:
             )
         power = signal.periodogram(logs, 1 / series.step, ("tukey", 0.2), axis=1)[1][:, 1:]
         bands = np.add.reduceat(power, self._firsts, axis=1) / self._widths
-        return np.column_stack([np.log(bands + 1e-12 * series.step), logs.mean(axis=1)])
+        levels = logs.mean(axis=1), np.log1p(np.expm1(logs).mean(axis=1))
+        return np.column_stack([np.log(bands + 1e-12 * series.step), *levels])
 
     def cases(self, theta: np.ndarray, runs: int) -> np.ndarray:
         """Simulate reports."""
@@ -61,14 +63,14 @@ class _Spectra:
             return None
 
     def distance(self, runs: np.ndarray | None) -> float:
-        """Return how unlike the data some runs are, by weights that are the same for every theta."""
+        """Return how unlike the data some runs are, by weights that suit every theta."""
         if runs is None:
             return np.inf
-        weights = np.append(np.minimum(self._widths, 4), 20)
+        weights = np.append(np.minimum(self._widths, 4), [10, 10])
         return float(np.mean(abs(runs - self.observed) @ weights))
 
     def slopes(self, theta: np.ndarray, centre: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Differentiate the mean summaries, by the columns of `steps`, which rise above the noise."""
+        """Differentiate the mean summaries, over `steps` that rise above the noise."""
         columns = []
         for step in steps.T:
             sides = [self.simulated(theta + sign * step) for sign in (1, -1)]
@@ -109,7 +111,7 @@ def _search(spectra: _Spectra, theta: np.ndarray, progress: Progress) -> _End | 
         slopes = spectra.slopes(theta, centre, steps)
         scaled, gaps = slopes / spread[:, None], (spectra.observed - centre) / spread
         information = scaled.T @ scaled
-        steps = 2.5 * principal_axes(information + 50 * np.eye(len(theta)))
+        steps = _NUDGE * principal_axes(information + 50 * np.eye(len(theta)))
         step = np.linalg.solve(information + np.eye(len(theta)), scaled.T @ gaps)
         promise = step @ scaled.T @ gaps
         progress.advance()
@@ -167,7 +169,10 @@ def _ends(spectra: _Spectra, starts: int | None) -> list[_End]:
 def _result(spectra: _Spectra, end: _End) -> Wald:
     problem, size = spectra.problem, len(end.theta)
     moves = end.moves(end.runs)
-    covariance = np.atleast_2d(np.cov(moves.T)) * (1 + 3 / len(moves)) + 1e-20 * np.eye(size)
+    # Noise in the slopes passes for information, and shortens every move by this factor.
+    shortening = 1 + len(end.spread) / (2 * spectra.runs * _NUDGE**2)
+    covariance = np.atleast_2d(np.cov(shortening * moves.T)) * (1 + 3 / len(moves))
+    covariance += 1e-20 * np.eye(size)
     last = end.moves(spectra.observed)  # the fresh runs allow one more, finer step
     level = end.level and last @ inverse(covariance) @ last < 4 * size + 4
     theta = np.clip(end.theta + level * last, *problem.bounds)
@@ -185,8 +190,8 @@ def _result(spectra: _Spectra, end: _End) -> Wald:
     result.unidentified = [x for x, error in zip(problem.names, errors, strict=True) if error > 0.7]
     if (misfit := end.misfit(spectra.observed)) > 1:
         result.doubts.append(
-            f"no values tried reproduce the spectrum (its χ² is {1.5 * misfit:.2g} times that of the "
-            "model's own most unusual runs); try more starts, or change the model or what is fixed"
+            f"no values tried reproduce the spectrum (its χ² is {1.5 * misfit:.2g} times that "
+            "of the model's most unusual runs); try more starts, or another model or fixed values"
         )
     elif not level:
         result.doubts.append(
@@ -225,8 +230,9 @@ def fit_spectrum(
 ) -> CaseFit:
     """Fit a stochastic model so that its simulated reports have the spectrum of the data.
 
-    What is matched is the mean of log(1 + cases), and its log power in up to 24 bands, each
-    weighted by its scatter between runs. A spectrum holds no phases, so fix the starting state and
+    What is matched is the mean of the cases and of log(1 + cases), and the log power of that in up
+    to 24 bands, each weighted by its scatter between runs.
+    A spectrum holds no phases, so fix the starting state and
     the season's peak. The search is local. The intervals are normal, from the scatter of the runs.
     ``converged`` also asks that the data be no further from the runs than those are themselves.
     ``plot()`` draws ``details["spectra"]``: the "observed" and "fitted" power by frequency.
@@ -259,7 +265,7 @@ def fit_spectrum(
     series, form = Series(cases, unit, fewest=32), seasons.season(season, knots, period)
     problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
     problem.require_free()
-    problem.euler = True
+    problem.step = series.step / STEPS_BETWEEN_REPORTS
     if step is not None:
         problem.step = float(checks.real("step", series.length("step", step), 0, exclusive=True))
     spectra = _Spectra(problem, checks.whole("runs", runs, 10, 2_000), checks.generator(rng))
@@ -282,7 +288,7 @@ def fit_spectrum(
     logs = {"observed": spectra.observed, "fitted": end.runs.mean(axis=0)}
     index = pd.Index(spectra.frequencies, name="frequency")
     details, remarks = _step_bias(spectra, end, result)
-    details["spectra"] = pd.DataFrame({name: np.exp(x[:-1]) for name, x in logs.items()}, index)
+    details["spectra"] = pd.DataFrame({name: np.exp(x[:-2]) for name, x in logs.items()}, index)
     review = plausibility.review(problem, theta, simulated.mean(axis=0))
     if (extinct := np.mean(~simulated[:, -len(series.times) // 4 :].any(axis=1))) > 0.25:
         review["doubts"].append(

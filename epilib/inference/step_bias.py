@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epilib.dynamics.steps import NO_RENEWAL
-from epilib.inference.optimise import climb, inverse, penalised
+from epilib.inference.optimise import Evaluation, climb, inverse, penalised
 from epilib.inference.problem import Problem
 from epilib.inference.stepped import Stepped
 from epilib.inference.transforms import to_natural
@@ -22,7 +22,7 @@ _NOTABLE = 0.5  # standard errors: a bias that brings a 95% interval's coverage 
 
 def _move(smoother: Any, theta: np.ndarray, precision: np.ndarray) -> tuple | None:
     """Return how the maximum moves when the step is halved, and its standard errors."""
-    ends, free = [], np.ones(len(theta), bool)
+    ends, free = list[Evaluation](), np.ones(len(theta), bool)
     try:
         finer = smoother.in_steps_of(smoother.problem.plan[2].max() / 2)
     except ValueError:  # too many steps

@@ -11,7 +11,7 @@ from epilib.dynamics.course import Course, in_whole_people, slack, split_at_jump
 from epilib.dynamics.renewal import Renewal, whole_steps
 from epilib.foundations import checks
 from epilib.inference import seasons
-from epilib.inference.problem import Problem
+from epilib.inference.problem import STEPS_BETWEEN_REPORTS, Problem
 from epilib.inference.reports import Reports
 from epilib.inference.series import Series
 
@@ -68,6 +68,7 @@ class Stepped(Problem):
             timing.initial_time,
         )
         reports._require_whole(series.cases[series.seen])
+        self.step, self.euler = series.step / STEPS_BETWEEN_REPORTS, False
         if timing.step is not None:
             self.step = float(
                 checks.real("step", series.length("step", timing.step), 0, exclusive=True)
@@ -114,7 +115,7 @@ class Stepped(Problem):
 
     def _question_the_unit_of(self, model: Renewal) -> None:
         series, reach = self.series, len(model.kernel) * model.step
-        if series.unit_is_assumed and reach < 0.99 * series.step:
+        if series.unit_is_assumed and series.unit == "days" and reach < 0.99 * series.step:
             problem = f"in days, so no generation lasts beyond {reach:g} of the {series.step:g}"
             problem += " between reports"
         elif len(series.times) > 8 and reach > 0.75 * np.ptp(series.times):
@@ -131,7 +132,7 @@ class Stepped(Problem):
     def clock(self) -> str:
         """Say what was assumed about time."""
         kind = "The renewal model's step is" if self._renewal else "Steps are at most"
-        return f"{super().clock()} {kind} {self.step:.4g}{f' {self.series.unit}' if self.series.unit else ''}."
+        return f"{super().clock()} {kind} {self.series.lasting(self.step)}."
 
     def in_steps_of(self, step: float) -> "Stepped":
         """Return the same problem with another step."""

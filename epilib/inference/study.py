@@ -224,7 +224,7 @@ def _trials(scenarios: Any, methods: Any, replicates: Any, settings: tuple) -> l
             designs = (
                 fingerprint([pair[0], truth, fit, settings], shallow=x) for x in (False, True)
             )
-            common = *designs, pair[0], fit, truth, settings
+            common: tuple = *designs, pair[0], fit, truth, settings
             trials += [_Trial(scenario, method, i, *common) for i in range(count)]
     return trials
 

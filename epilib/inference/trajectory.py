@@ -120,7 +120,7 @@ def fit_trajectory(
     table = problem.solve(values)[:, 0]
     counts = table[:, problem.counted].sum(axis=1)
     fitted = {"fitted": float(values["rho"]) * counts} | problem.states(table)
-    review = plausibility.review(problem, theta, fitted["fitted"])
+    review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
     review["remarks"] += [f"least squares does not estimate {name}" for name in unused]
     if (
         not squares

@@ -21,7 +21,7 @@ _HOPS = (0.7, 1.2, 0.3, 2.0)  # sizes, on the estimation scales
 
 @dataclass(frozen=True)
 class TrajectoryLikelihood:
-    """The likelihood, or else the least-squares one; `rough` and `rows` are as in `Problem.solve`."""
+    """The likelihood, or the least-squares one. `Problem.solve` explains `rough` and `rows`."""
 
     problem: Problem
     squares: bool = False
@@ -160,7 +160,7 @@ class Starts:
                     yield (
                         theta
                         if theta is None
-                        else self._led_in(theta, len(problem.series.times), group.argmax())
+                        else self._led_in(theta, len(problem.series.times), int(group.argmax()))
                     )
 
     def _screened(self, points: np.ndarray, rows: int | None) -> Iterator[np.ndarray]:

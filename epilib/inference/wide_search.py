@@ -38,6 +38,8 @@ def scattered(problem: Problem, count: int) -> np.ndarray:
             ends[:, i] = origin[i] - math.pi, origin[i] + math.pi
         elif scale.usual:
             ends[:, i] = scale.to_estimation(np.array(scale.usual))
+        elif scale.unit:  # whose sign may be wrong too
+            ends[:, i] += 2 * abs(origin[i]) * np.array([-1, 1])
     points = ends[0] + even_points(len(origin), count) * (ends[1] - ends[0])
     for group in (group for group in problem.groups if group.sum() > 1):
         shifts = (points - origin)[:, group]
@@ -88,7 +90,8 @@ def report(search: Search, result: Wald, misfit: Misfit) -> None:
         gap = float(best.end.loglik - rival.end.loglik)
         result.remarks.append(
             f"the starts disagreed: {best.searches} of {search.count} reached this maximum, and "
-            f"the next is {gap:.1f} lower{', as good a fit' * (gap < _RIVAL)} (see details['maxima'])"
+            f"the next is {gap:.1f} lower{', as good a fit' * (gap < _RIVAL)} "
+            "(see details['maxima'])"
         )
         if best.searches == 1 and misfit >= Misfit.CLEAR:
             result.doubts.append("a higher maximum may exist, so try more starts")

@@ -10,7 +10,7 @@ from scipy import interpolate
 import epilib as epi
 from epilib.inference import profiling, seasons
 from epilib.inference.collocation import Collocation
-from epilib.inference.gradients import NaturalSpline
+from epilib.inference.gradient_regression import NaturalSpline
 from epilib.inference.problem import Problem
 from epilib.inference.series import Series
 

@@ -301,3 +301,42 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_rows(tmp_path):
 def test_a_bad_design_is_refused(options, error, words):
     with pytest.raises(error, match=words):
         run(**options)
+
+
+EDITABLE = [
+    "@dataclasses.dataclass\nclass M:\n    def __call__(self, data, rng): return {{'mu': {}}}",
+    "class M(typing.NamedTuple):\n    def __call__(self, data, rng): return {{'mu': {}}}",
+    "class M(dict):\n    def __call__(self, data, rng): return {{'mu': {}}}",
+    "class M:\n    _shift = {}\n    def __call__(self, data, rng): return {{'mu': self._shift}}",
+    "@dataclasses.dataclass(slots=True, repr=False)\nclass M:\n    shift: int = {}\n"
+    "    def __call__(self, data, rng): return {{'mu': self.shift}}",
+    "class Base:\n    @functools.cached_property\n    def shift(self): return {}\n"
+    "class M(Base):\n    def __repr__(self): return 'M'\n"
+    "    def __call__(self, data, rng): return {{'mu': self.shift}}",
+]
+
+
+@pytest.mark.parametrize("source", EDITABLE)
+def test_an_edited_callable_object_is_noticed_and_an_unedited_one_is_not(tmp_path, source):
+    def made(shift):
+        names = {"__name__": __name__}
+        exec("import dataclasses, functools, typing\n" + source.format(shift), names)
+        return {"methods": {"m": names["M"]()}, "path": tmp_path / "rows"}
+
+    run(**(same := made(1)))
+    for design in (same, made(1)):
+        assert run(**design).summary["bias"].tolist() == [0]
+    with pytest.raises(ValueError, match="another design"):
+        run(**made(100))
+
+
+def test_the_notes_say_what_the_summary_leaves_out():
+    def patchy(data, rng):
+        return mean(data, rng) if data[0] > 1 else {"mu": data.mean()}
+
+    study = run(methods={"<patchy>": patchy}, replicates=20)
+    missing = study.rows["lower"].isna().sum()
+    assert 0 < missing < 20
+    assert "does not estimate sigma" in study.notes[0]
+    assert f"no interval for mu in {missing} of 20 fits" in repr(study)
+    assert "&lt;patchy&gt;&#x27; does not estimate sigma" in study._repr_html_()

@@ -69,8 +69,9 @@ def test_a_saved_study_opens_whole_and_resumes(tmp_path):
     lines = path.read_text().splitlines()
     design = saved_study.SCENARIOS, saved_study.METHODS
     for replicates in (4, 5, 5):
-        rows = epi.simulation_study(*design, replicates=replicates, workers=1, path=path).rows
-        rows = rows.set_index(["method", "replicate"])
+        study = epi.simulation_study(*design, replicates=replicates, workers=1, path=path)
+        assert "'posterior' were saved by release 0.1.0" in study.notes[0]
+        rows = study.rows.set_index(["method", "replicate"])
         for saved in map(json.loads, lines[1:]):
             row = rows.loc[saved["method"], saved["replicate"]]
             numbers = np.array(next(iter(saved["estimates"].values()), [None] * 3), float)
