@@ -25,6 +25,7 @@ from epilib.inference.transforms import Scale, to_natural, wrapped
 Curve = Callable[[float], float]
 
 _WEAK = 1.0  # a standard error, on the estimation scale, beyond which a parabola is not trusted
+_RIDGE = 100.0  # a variance inflation factor: by this much the others, being free, blur a parameter
 _HORIZON = 14.0  # a profile that is level this far from the estimate stays so
 _FLAT = 1e-3  # of log-likelihood
 
@@ -168,18 +169,18 @@ class ProfileLikelihood(Wald):
         The least gain of log-likelihood that can be told from its rounding error.
     kinked : bool
         Whether the maximum may lie on a kink, where the gradient cannot test it.
-    depth : float
-        How far down the profile of a weakly determined parameter is followed, for a higher maximum.
+    costly : bool
+        Whether profiles take too long to follow far. A ridge then counts as undetermined at once.
     """
 
     def __init__(
-        self, search: Search, enough: float = 1e-9, kinked: bool = False, depth: float = 2.0
+        self, search: Search, enough: float = 1e-9, kinked: bool = False, costly: bool = False
     ) -> None:
         if not search.maxima:
             raise ValueError(
                 "the model cannot be scored at the start, or near it; try other values"
             )
-        self.search, self._enough, self._depth = search, enough, depth
+        self.search, self._enough, self._costly = search, enough, costly
         self._noise = min(max(1e4 * enough, 1e-8), _FLAT)
         mle, searches, _ = search.maxima.pop(0)
         for _ in range(8):
@@ -223,7 +224,12 @@ class ProfileLikelihood(Wald):
         Where it never falls, the estimate is a limit or is undetermined. If it rises, return that
         point: on a plateau the gradient can vanish far from any maximum.
         """
-        for i in np.flatnonzero(np.sqrt(self.covariance.diagonal()) > _WEAK).tolist():
+        errors = np.sqrt(self.covariance.diagonal())
+        on_ridge = (errors > _WEAK) & (errors**2 * self.mle.information.diagonal() > _RIDGE)
+        if self._costly and on_ridge.any():
+            self.unidentified = np.array(self.names)[on_ridge].tolist()
+            return None
+        for i in np.flatnonzero(errors > _WEAK).tolist():
             profile, scale = self._profile(i), self.scales[i]
             alone = self.mle.information[i, i] < _FLAT  # it moves nothing, and so needs no partner
             for far in [False, True][: 1 + alone]:
@@ -244,10 +250,11 @@ class ProfileLikelihood(Wald):
     def _falls(self, profile: _Profile, sign: int, far: bool) -> bool:
         """Return whether the profile falls on one side, or else rises above the maximum."""
         loglik, profile.floor = self.maximum, self.maximum - 10
+        depth = 0.03 if self._costly else 2.0  # beyond such a dip, no higher maximum is sought
         for _, loglik in profile.walk(self.mle, sign, 1.0, far):
             if far and loglik == IMPOSSIBLE:
                 return False
-            if not -self._depth < loglik - self.maximum < _FLAT:
+            if not -depth < loglik - self.maximum < _FLAT:
                 return True
         return bool(loglik < self.maximum - self._noise)
 

@@ -278,7 +278,7 @@ def fit_profiling(
     chosen = min(rows, key=lambda x: (not rows[x]["converged"], rows[x]["forecast_error"]))
     table.insert(0, "chosen", table.index == chosen)
     profile, search = searches[chosen]
-    found = ProfileLikelihood(search, 1e-5, depth=0.03)
+    found = ProfileLikelihood(search, 1e-5, costly=True)
     result = Wald(problem.scales, found.mle)  # whose profiles would each take as long as the fit
     result.estimates, result.unidentified = found.estimates, found.unidentified
     result.doubts, result.maxima = found.doubts, found.maxima

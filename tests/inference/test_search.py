@@ -39,9 +39,15 @@ def test_so_do_those_with_a_wide_false_maximum(seed):
 
 
 @pytest.mark.parametrize("method", ["laplace", "profiling"])
-@pytest.mark.parametrize("seed", [3, 4, 5])
+@pytest.mark.parametrize("seed", [3, 6, 7])
 def test_so_do_the_other_likelihood_methods(method, seed):
     assert recovery.outcome(seed, method) == "right"
+
+
+def test_profiling_names_a_ridge_along_which_its_splines_only_grow_freer():
+    arguments = recovery.case(4)[0]
+    with pytest.warns(UserWarning, match="do not determine gamma"):
+        assert not epi.fit_profiling(**arguments, penalty=1e4).converged
 
 
 @pytest.mark.parametrize("starts", [None, 1])
