@@ -161,11 +161,12 @@ def climb(
 
 def principal_axes(information: np.ndarray) -> np.ndarray:
     """Return uncorrelated steps, as columns, of one standard error or at most one unit."""
-    return np.linalg.inv(np.linalg.cholesky(information + _floor(information))).T
+    floor = np.diag(1 + 1e-10 * information.diagonal())
+    return np.linalg.inv(np.linalg.cholesky(information + floor)).T
 
 
-def _floor(information: np.ndarray) -> np.ndarray:
-    return np.diag(1 + 1e-10 * information.diagonal())
+def _free_axes(here: Evaluation, free: np.ndarray) -> np.ndarray:
+    return np.eye(len(free))[:, free] @ principal_axes(here.information[free][:, free])
 
 
 def observed_information(likelihood: Likelihood, here: Evaluation) -> np.ndarray | None:
@@ -189,7 +190,7 @@ def newton_test(
     if (observed := observed_information(likelihood, here)) is None:
         return None, False
     held = np.where(here.gradient > 0, here.theta >= bounds[1], here.theta <= bounds[0])
-    axes = np.eye(len(held))[:, ~held] @ principal_axes(here.information[~held][:, ~held])
+    axes = _free_axes(here, ~held)
     values, vectors = np.linalg.eigh(axes.T @ observed @ axes)
     slopes = vectors.T @ axes.T @ here.gradient
     newton = slopes / np.maximum(abs(values), 0.01)
@@ -205,17 +206,17 @@ def newton_test(
 
 
 def nelder_mead(
-    likelihood: Likelihood, here: Evaluation, bounds: np.ndarray
+    likelihood: Likelihood, here: Evaluation, free: np.ndarray, bounds: np.ndarray
 ) -> tuple[Evaluation, bool]:
     """Finish by Nelder and Mead's method, since no gradient vanishes at a maximum on a kink."""
-    axes = principal_axes(here.information)
+    axes, size = _free_axes(here, free), free.sum()
 
     def at(step: np.ndarray) -> Evaluation | None:
         return likelihood(np.clip(here.theta + axes @ step, *bounds))
 
-    step, depth = np.zeros(len(axes)), -here.loglik
+    step, depth = np.zeros(size), -here.loglik
     for attempt in range(8):  # a simplex can collapse along a kink, so it is set up afresh
-        simplex = step + 0.1 * (-1) ** attempt * np.eye(len(axes) + 1, len(axes), -1)
+        simplex = step + 0.1 * (-1) ** attempt * np.eye(size + 1, size, -1)
         found = optimize.minimize(
             lambda step: -there.loglik if (there := at(step)) else -IMPOSSIBLE,
             step,

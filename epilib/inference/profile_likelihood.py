@@ -84,12 +84,20 @@ class Wald:
 class _Profile:
     """The log-likelihood along one parameter. Each point sets out from the nearest known one."""
 
-    def __init__(self, search: Search, mle: Evaluation, index: int, enough: float) -> None:
+    def __init__(
+        self, search: Search, mle: Evaluation, index: int, enough: float, kinked: bool
+    ) -> None:
+        self.kinked = kinked
         self.search, self.index, self.enough, self.known = search, index, enough, [mle]
         self.floor = -math.inf  # a point that is clearly below this need not be exact
 
     def _is_below_floor(self, path: list[Evaluation]) -> bool:
         return len(path) > 6 and 6 * path[-1].loglik - 5 * path[-5].loglik < self.floor
+
+    def _maximised(self, start: Evaluation, free: np.ndarray) -> Evaluation:
+        likelihood, bounds = self.search.likelihood, self.search.bounds
+        end, level = climb(likelihood, start, free, bounds, self.enough, 100, self._is_below_floor)
+        return nelder_mead(likelihood, end, free, bounds)[0] if self.kinked and not level else end
 
     def __call__(self, x: float) -> float:
         search, index, free = self.search, self.index, np.arange(len(self.search.names))
@@ -111,18 +119,8 @@ class _Profile:
         if len(free) > 1 and not (first and first.loglik > near.loglik - 5):
             both = filter(None, [first, search.likelihood(guesses[1])])
             first = max(both, key=lambda start: start.loglik, default=None)
-        ends = [
-            climb(
-                search.likelihood,
-                start,
-                free != index,
-                search.bounds,
-                self.enough,
-                100,
-                self._is_below_floor,
-            )[0]
-            for start in filter(None, [first, *map(search.likelihood, guesses[2:])])
-        ]
+        starts = filter(None, [first, *map(search.likelihood, guesses[2:])])
+        ends = [self._maximised(start, free != index) for start in starts]
         if not ends:
             return IMPOSSIBLE
         self.known.append(max(ends, key=lambda end: end.loglik))
@@ -180,11 +178,11 @@ class ProfileLikelihood(Wald):
             raise ValueError(
                 "the model cannot be scored at the start, or near it; try other values"
             )
-        self.search, self._enough, self._costly = search, enough, costly
+        self.search, self._enough, self._kinked, self._costly = search, enough, kinked, costly
         self._noise = min(max(1e4 * enough, 1e-8), _FLAT)
         mle, searches, _ = search.maxima.pop(0)
         for _ in range(8):
-            mle, level = self._finished(mle, kinked)
+            mle, level = self._finished(mle)
             mle = mle._replace(theta=wrapped(search.scales, mle.theta, search.origin))
             super().__init__(dict(zip(search.names, search.scales, strict=True)), mle)
             if (higher := self._examine_weak_parameters()) is None:
@@ -203,12 +201,13 @@ class ProfileLikelihood(Wald):
         columns = [*self.names, "log_likelihood", "starts", "converged"]
         self.maxima = pd.DataFrame(rows, pd.RangeIndex(len(rows), name="maximum"), columns)
 
-    def _finished(self, here: Evaluation, kinked: bool) -> tuple[Evaluation, bool]:
+    def _finished(self, here: Evaluation) -> tuple[Evaluation, bool]:
         likelihood, bounds = self.search.likelihood, self.search.bounds
+        free = np.ones(len(here.theta), bool)
         for _ in range(6):
-            here = climb(likelihood, here, np.ones(len(here.theta), bool), bounds, self._enough)[0]
-            if kinked:
-                return nelder_mead(likelihood, here, bounds)
+            here = climb(likelihood, here, free, bounds, self._enough)[0]
+            if self._kinked:
+                return nelder_mead(likelihood, here, free, bounds)
             higher, passed = newton_test(likelihood, here, bounds, self._enough)
             here = higher or here
             if passed or not higher:
@@ -216,7 +215,7 @@ class ProfileLikelihood(Wald):
         return here, passed
 
     def _profile(self, index: int) -> _Profile:
-        return _Profile(self.search, self.mle, index, min(100 * self._enough, 1e-4))
+        return _Profile(self.search, self.mle, index, min(100 * self._enough, 1e-4), self._kinked)
 
     def _examine_weak_parameters(self) -> Evaluation | None:
         """Follow the profile of each parameter that the curvature does not pin down.

@@ -98,8 +98,8 @@ class _End(NamedTuple):
         """Return the data's χ² about the runs, as a share of about the most that a run has."""
         gaps = np.vstack([observed, self.runs]) - np.median(self.runs, axis=0)
         # Log power has a long lower tail, so each side has a spread of its own.
-        sides = np.maximum(gaps, 0), np.minimum(gaps, 0)
-        squares = sum(x**2 @ (1 / (2 * np.mean(x[1:] ** 2, axis=0) + 1e-4)) for x in sides)
+        sides = np.hstack([np.maximum(gaps, 0), np.minimum(gaps, 0)]) ** 2
+        squares = sides @ (1 / (2 * sides[1:].mean(axis=0) + 1e-4))
         return squares[0] / (1.5 * np.quantile(squares[1:], 0.99) + 1e-9)
 
 

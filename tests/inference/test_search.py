@@ -190,3 +190,16 @@ def test_cut_short_on_that_ridge_it_says_how_to_continue(starts):
     assert consett_loglik(fit) < -105.5
     assert not fit.converged
     assert "continue with start=fit" in fit.message
+
+
+def test_a_profile_does_not_stall_on_a_kink_of_the_likelihood():
+    counts = [14, 34, 155, 193, 1287, 2797, 4629, 7010, 10914, 8382]
+    counts += [6417, 4264, 2789, 1253, 1104, 454, 207, 132, 85, 25]
+    cases = pd.DataFrame({"time": range(1, 21), "cases": counts})
+    given = cases, epi.sir(), epi.Reports(of="incidence", noise="beta_binomial")
+    start, fixed = {"gamma": 1.3, "rho": 0.5, "I0": 20}, {"N": 1e5, "theta": 10}
+    fit = epi.fit_trajectory(*given, start=start | {"beta": 2.5}, fixed=fixed)
+    held = epi.fit_trajectory(*given, start=start, fixed=fixed | {"beta": 2.17})
+    profile = fit.profile("beta", [2.17]).to_numpy().item()
+    assert profile == pytest.approx(held.log_likelihood, abs=0.01)
+    assert profile - fit.log_likelihood == pytest.approx(-8.313, abs=0.01)
