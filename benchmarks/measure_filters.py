@@ -55,6 +55,7 @@ def filter_(cases=FLU, size=50_000):
 def iterate():
     """Make one search with pomp's settings. Unlike the peers, it also scores its end."""
     options = {"starts": 1, "perturbation": 0.02, "cooling": 0.5, "step": 0.1, "rng": 1}
+    options |= {"iterations": 50}
     fit = epi.fit_iterated_filtering(FLU, epi.sir(), IN_BED, start=RATES, fixed=KNOWN, **options)
     return fit.estimates["beta"]
 

@@ -59,15 +59,33 @@ def cost(fit, cases):
     return seconds(fit, cases), peak
 
 
+def cities():
+    """Time the default search and a local one on the measles of lessons 19 and 20."""
+    series = {"London": (epi.datasets.uk_measles("London").query("'1950' <= time < '1960'"), 20)}
+    if "EPILIB_DATA" in os.environ:
+        series["Boston"] = epi.datasets.us_measles("Boston").query("1920 <= time < 1941"), 12
+    options = {"fixed": {"gamma": 1, "mu": 0}, "season": "spline", "unit": "fortnights"}
+    for name, (cases, beta) in series.items():
+        first = epi.fit_tsir(cases).fitted_values().iloc[0]
+        start = {"beta": beta, "rho": 0.5, "S0": first["susceptibles"], "I0": 2 * first["cases"]}
+        given = cases, epi.sir(births="given"), REPORTS
+        fit = partial(epi.fit_trajectory, *given, start=start | {"k": 5}, **options)
+        fits = fit, partial(fit, starts=1)
+        cells = [f"{each().log_likelihood:.1f} | {seconds(each, repeats=3):.2g} s" for each in fits]
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def main():
     """Print the tables."""
     os.environ["EPILIB_PROGRESS"] = "0"
     np.testing.assert_allclose(by_epilib(), by_scipy(), 1e-3)
     slow, *fast = side_by_side(by_scipy, by_epilib, partial(by_epilib, starts=1))
-    for name, time in zip(("three starts", "one start"), fast, strict=True):
+    for name, time in zip(("the default search", "one start"), fast, strict=True):
         print(f"| Influenza, {name} | {slow:.2g} s | {1e3 * time:.2g} ms | {slow / time:.0f}× |")
     london = seconds(epi.fit_tsir, epi.datasets.uk_measles(), repeats=21)
-    print(f"London, linear TSIR: {1e3 * london:.2g} ms\n")
+    intervals = seconds(lambda: epi.fit_tsir(epi.datasets.uk_measles()).intervals(), repeats=3)
+    print(f"London, linear TSIR: {1e3 * london:.2g} ms, with intervals {intervals:.2g} s\n")
+    cities()
 
     model = {"model": epi.sir(births=True), "reports": REPORTS, "season": "sinusoid", "period": 26}
     model |= {"start": {"beta": 19, "amplitude": 0.14, "rho": 0.45}}

@@ -117,7 +117,7 @@ def fit_trajectory(
     wide_search.report(search, result, misfit := likelihood.misfit(result.mle))
 
     values = problem.values(theta := result.mle.theta)
-    table = problem.solve(values)[:, 0]
+    table = problem.solve(values, slopes=True)[:, 0]
     counts = table[:, problem.counted].sum(axis=1)
     fitted = {"fitted": float(values["rho"]) * counts} | problem.states(table)
     review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)

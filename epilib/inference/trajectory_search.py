@@ -52,15 +52,17 @@ class TrajectoryLikelihood:
             sound = np.isfinite(found.loglik + found.gradient.sum() + found.information.sum())
         return found if sound else None
 
-    def true_counts(self, theta: np.ndarray) -> np.ndarray:
+    def true_counts(self, theta: np.ndarray, slopes: bool = False) -> np.ndarray:
         """Return what there is to report at each time."""
-        table = self.problem.solve(self.problem.values(theta), rough=self.rough, rows=self.rows)
+        values = self.problem.values(theta)
+        table = self.problem.solve(values, slopes=slopes, rough=self.rough, rows=self.rows)
         return table[:, 0, self.problem.counted].sum(axis=1)
 
     def misfit(self, end: Evaluation) -> plausibility.Misfit:
         """Judge what the solution misses."""
         problem, seen = self.problem, self.problem.series.seen
-        counts, cases = self.true_counts(end.theta)[seen], problem.series.cases[seen]
+        # Solved as it was scored: without slopes the steps differ, and may pass their limit.
+        counts, cases = self.true_counts(end.theta, slopes=True)[seen], problem.series.cases[seen]
         rho, dispersion = problem.noise(problem.values(end.theta))
         errors = cases - rho * counts
         variance = problem.reports._variance(counts, rho, dispersion)[0]

@@ -38,6 +38,10 @@ def test_so_do_those_with_a_wide_false_maximum(seed):
     assert recovery.outcome(seed) == "right"
 
 
+def test_a_search_outlives_a_start_at_the_solvers_limit_of_steps():
+    assert recovery.outcome(953) == "right"
+
+
 @pytest.mark.parametrize("method", ["laplace", "profiling"])
 @pytest.mark.parametrize("seed", [3, 6, 7])
 def test_so_do_the_other_likelihood_methods(method, seed):
