@@ -14,7 +14,7 @@ from epilib.foundations.streams import Stream
 from epilib.inference.laplace import surrogate
 from epilib.inference.optimise import principal_axes
 from epilib.inference.stepped import Stepped
-from epilib.inference.swarm import Swarm, keys, pooled
+from epilib.inference.swarm import Swarm, keys, on_grid, pooled, repeatable
 from epilib.inference.wide_search import even_points
 
 REPLICATES = 4  # filters that score the end of a search
@@ -159,12 +159,13 @@ class Searches:
             return self.if2.run(crew, passes, None, (best.theta, key), inflation=0.3)
         self.unidentified, self._axes = (
             found.unidentified,
-            0.5 * principal_axes(found.mle.information),
+            repeatable(0.5 * principal_axes(found.mle.information), 2),
         )
         self._scale = 0.3 ** min(len(self.rounds), 2)
         if (here := self.guide(best.theta)) and found.maximum - here.loglik < 0.15:
             return best
-        return self.if2.run(crew, 0, None, (found.mle.theta, key))
+        theta = on_grid(found.mle.theta, found.mle.information.diagonal())
+        return self.if2.run(crew, 0, None, (theta, key))
 
     def advance(self, crew: Crew, key: Stream) -> bool:
         """Make a round; return whether another would be of no use."""

@@ -18,13 +18,14 @@ from epilib.foundations.streams import Stream
 from epilib.inference import plausibility, step_bias, wide_search
 from epilib.inference.case_fit import CaseFit
 from epilib.inference.filtering import filtered
+from epilib.inference.fit import Fit
 from epilib.inference.if2 import IF2, REPLICATES, Searches
 from epilib.inference.noisy_profile import NoisyProfile
 from epilib.inference.optimise import Evaluation, inverse
 from epilib.inference.profile_likelihood import Curve, Wald
 from epilib.inference.reports import Reports
 from epilib.inference.stepped import Stepped, Timing
-from epilib.inference.swarm import checked_work, keys, repeatable
+from epilib.inference.swarm import checked_work, keys, on_grid, repeatable
 from epilib.inference.transforms import to_natural
 from epilib.inference.transmission import Transmission
 
@@ -193,6 +194,8 @@ def fit_iterated_filtering(
     timing = Timing(step, season, knots, period, unit, initial_time)
     problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
     problem.require_free(smooth=False)
+    if isinstance(start, Fit):
+        problem.origin = on_grid(problem.origin)
     rounds = 4 if iterations is None else 1
     iterations = checks.whole("iterations", 50 if iterations is None else iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)

@@ -21,7 +21,7 @@ from epilib.inference.posterior import Bayesian, Posterior
 from epilib.inference.profile_likelihood import Wald
 from epilib.inference.reports import Reports
 from epilib.inference.stepped import Timing
-from epilib.inference.swarm import Swarm, checked_work, repeatable
+from epilib.inference.swarm import Swarm, checked_work, on_grid, repeatable
 from epilib.inference.transforms import jacobians
 
 _CANDIDATES = 10  # for each chain's start
@@ -196,7 +196,9 @@ def fit_mcmc(
     problem = Bayesian((cases, model, reports), priors, fixed, (given, start), timing)
     if not problem.names:
         raise ValueError("priors must name at least one parameter to estimate")
-    if not isinstance(start, Fit):
+    if isinstance(start, Fit):
+        problem.origin = on_grid(problem.origin)
+    else:
         by_name("start", given, "free parameter", problem.names)
     chains = checks.whole("chains", chains, 1, 100)
     most = MOST_NUMBERS // (10 * chains * len(problem.names))

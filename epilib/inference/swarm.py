@@ -45,6 +45,15 @@ def repeatable(values: Any, digits: int) -> np.ndarray:
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
 
 
+def on_grid(theta: np.ndarray, precision: Any = 1.0) -> np.ndarray:
+    """Round the start of a random search likewise, by far less than its standard errors.
+
+    An optimiser's last digits differ between machines.
+    """
+    grid = 2.0 ** -np.ceil(np.log2(np.maximum(256 * precision, 2.0**24)) / 2)
+    return np.round(theta / grid) * grid
+
+
 def pooled(heights: Any) -> tuple[float, float]:
     """Return the log of the mean of several likelihoods, and its jackknife standard error."""
     heights, count = np.asarray(heights), len(heights)

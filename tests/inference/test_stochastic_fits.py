@@ -349,3 +349,12 @@ def test_all_three_recover_a_renewal_model_and_agree():
         assert list(fit.fitted_values()) == ["cases", "fitted", "S", "I"]
     assert ((chains.intervals() - bounds).abs().max(axis=1) < 0.2 * width).all()
     assert chains.transmission().iloc[0, 1:].tolist() == chains.intervals().loc["beta"].tolist()
+
+
+def test_a_random_search_does_not_hang_on_the_last_digits_of_its_starting_fit():
+    given = FLU, epi.sir(), IN_BED
+    firsts = [epi.fit_laplace(*given, start={"beta": x, "gamma": 0.4}, **SCHOOL) for x in (1.5, 2)]
+    assert not firsts[0].estimates.equals(firsts[1].estimates)
+    options = {"particles": 100, "iterations": 4, "rng": 1} | SCHOOL
+    one, other = (epi.fit_iterated_filtering(*given, start=fit, **options) for fit in firsts)
+    assert one.estimates.equals(other.estimates)
