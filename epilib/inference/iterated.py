@@ -194,13 +194,13 @@ def fit_iterated_filtering(
     timing = Timing(step, season, knots, period, unit, initial_time)
     problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
     problem.require_free(smooth=False)
-    if isinstance(start, Fit):
-        problem.origin = on_grid(problem.origin)
     rounds = 4 if iterations is None else 1
     iterations = checks.whole("iterations", 50 if iterations is None else iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)
     passes = starts * (iterations + REPLICATES) + REPLICATES
     if2 = IF2(problem, checked_work(problem, particles, passes), perturbation, cooling)
+    if isinstance(start, Fit):
+        problem.origin = on_grid(problem.origin, (4 * if2.sizes) ** -2)
     last_key, profile_key, key = keys(streams.key(rng), 3)
     searches = Searches(if2, iterations, starts)
     for own in keys(key, rounds):

@@ -196,9 +196,7 @@ def fit_mcmc(
     problem = Bayesian((cases, model, reports), priors, fixed, (given, start), timing)
     if not problem.names:
         raise ValueError("priors must name at least one parameter to estimate")
-    if isinstance(start, Fit):
-        problem.origin = on_grid(problem.origin)
-    else:
+    if not isinstance(start, Fit):
         by_name("start", given, "free parameter", problem.names)
     chains = checks.whole("chains", chains, 1, 100)
     most = MOST_NUMBERS // (10 * chains * len(problem.names))
@@ -211,6 +209,8 @@ def fit_mcmc(
         swarms = [Swarm(problem, particles, crew) for _ in range(chains)]
         sampler = _Chains(problem, swarms, crew, generator)
         covariance, trust = _first_covariance(problem, start)
+        if isinstance(start, Fit):
+            problem.origin = on_grid(problem.origin, 1 / covariance.diagonal())
         sampler.begin(np.isin(problem.names, list(given)), np.linalg.cholesky(covariance))
         root = sampler.warm_up(warmup, covariance, trust)
         for i in range(draws):

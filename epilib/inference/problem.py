@@ -207,8 +207,7 @@ class Problem:
         """Return a start, moved in from any end of its range, where the scale has no point."""
         scale = self.scales[name]
         low, high = scale.limits
-        checks.real(f"the start of {name}", value, low, high)
-        value = min(value, scale.largest)
+        value = min(float(checks.real(f"the start of {name}", value, low, high)), scale.largest)
         if scale.unit or value not in (low, high):
             return value
         margin = 0.01 * (high - low) if high - low <= 2 else min(1.0, (high - low) / 2)

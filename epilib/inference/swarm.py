@@ -45,8 +45,8 @@ def repeatable(values: Any, digits: int) -> np.ndarray:
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
 
 
-def on_grid(theta: np.ndarray, precision: Any = 1.0) -> np.ndarray:
-    """Round the start of a random search likewise, by far less than its standard errors.
+def on_grid(theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Round the start of a random search likewise, to a sixteenth of 1 / √precision or finer.
 
     An optimiser's last digits differ between machines.
     """

@@ -49,7 +49,9 @@ def test_so_do_the_other_likelihood_methods(method, seed):
 
 
 def test_profiling_names_a_ridge_along_which_its_splines_only_grow_freer():
-    arguments = recovery.case(4)[0]
+    arguments, truth, _ = recovery.case(4)
+    arguments["fixed"]["k"] = truth["k"]
+    del arguments["start"]["k"]
     with pytest.warns(UserWarning, match="do not determine gamma"):
         assert not epi.fit_profiling(**arguments, penalty=1e4).converged
 
