@@ -81,7 +81,7 @@ def main():
     np.testing.assert_allclose(by_epilib(), by_scipy(), 1e-3)
     slow, *fast = side_by_side(by_scipy, by_epilib, partial(by_epilib, starts=1))
     for name, time in zip(("the default search", "one start"), fast, strict=True):
-        print(f"| Influenza, {name} | {slow:.2g} s | {1e3 * time:.2g} ms | {slow / time:.0f}× |")
+        print(f"| Influenza, {name} | {slow:.2g} s | {1e3 * time:.0f} ms | {slow / time:.0f}× |")
     london = seconds(epi.fit_tsir, epi.datasets.uk_measles(), repeats=21)
     intervals = seconds(lambda: epi.fit_tsir(epi.datasets.uk_measles()).intervals(), repeats=3)
     print(f"London, linear TSIR: {1e3 * london:.2g} ms, with intervals {intervals:.2g} s\n")
