@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 QUICK := epilib notebooks/02-final-size.ipynb tests/test_project.py tests/foundations \
-	tests/outbreaks/test_limits.py tests/outbreaks/test_sellke.py tests/dynamics/test_kuramoto.py \
-	tests/inference/test_reports.py tests/inference/test_tsir.py tests/workbook/test_lessons.py
+	tests/probability tests/outbreaks/final_size/test_asymptotics.py \
+	tests/outbreaks/final_size/test_sellke.py tests/dynamics/kuramoto tests/inference/tsir \
+	tests/inference/state_space/test_observation.py tests/workbook/test_lessons.py
 
 .PHONY: lab test quick lint outputs book benchmarks study
 

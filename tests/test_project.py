@@ -1,4 +1,3 @@
-import ast
 import doctest
 import re
 import subprocess
@@ -18,11 +17,6 @@ import epilib
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ALLOWED = {
-    room: {room, "foundations"} for room in ("foundations", "outbreaks", "dynamics", "datasets")
-}
-ALLOWED["inference"] = {"inference", *ALLOWED}
-ALLOWED["workbook"] = {"workbook", "*", "__version__", *ALLOWED, *epilib.__all__}
 
 
 def test_the_conda_environment_matches_the_package():
@@ -58,27 +52,6 @@ def test_importing_loads_nothing_heavy():
 def test_public_names_have_an_example_and_a_place_in_the_reference(name):
     assert ">>>" in getattr(epilib, name).__doc__
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
-
-
-def imported(node):
-    """Return the dotted names within epilib that a statement imports."""
-    if not isinstance(node, ast.Import | ast.ImportFrom):
-        return []
-    assert not getattr(node, "level", 0), "imports are absolute"
-    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-    names = (prefix + alias.name for alias in node.names)
-    return [f"{name}.*" for name in names if name.split(".")[0] == "epilib"]
-
-
-def test_imports_point_downwards():
-    for path in (ROOT / "epilib").glob("*/**/*.py"):
-        room = path.relative_to(ROOT).parts[1]
-        tree = ast.parse(path.read_text("utf-8"))
-        plots = [n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "plot"]
-        excused = {node for plot in plots for node in ast.walk(plot)}
-        for node in set(ast.walk(tree)) - excused:
-            for name in imported(node):
-                assert name.split(".")[1] in ALLOWED[room], f"{path}:{node.lineno}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epilib.datasets import clocks, headings, numerals, spacing
-from epilib.datasets.grids import MOST_ROWS, Grid, Row, grids
+from epilib.datasets import headings, numerals, spacing, time_axis
+from epilib.datasets.file_formats import MOST_ROWS, Grid, Row, grids
 from epilib.datasets.numerals import Column
 from epilib.foundations import checks
 
@@ -22,18 +22,18 @@ def _heading(grid: Grid, chosen: dict[str, str], seen: list) -> tuple[list, dict
     """Return the names, the place of each role, and the rows that follow."""
     top = list(itertools.islice(grid.rows, _LONGEST_PREAMBLE))
     for k, (_, cells) in enumerate(top):
-        seen.append(cells if not any(map(clocks.is_time, cells)) else [])
+        seen.append(cells if not any(map(time_axis.is_time, cells)) else [])
         roles = headings.roles(cells, chosen)
         if not roles:
             continue
         # A title may hold the right words too, but it is not the last to do so above the data.
         below = [row for _, row in top[k + 1 :]]
-        notes = list(itertools.takewhile(lambda row: not any(map(clocks.is_time, row)), below))
+        notes = list(itertools.takewhile(lambda row: not any(map(time_axis.is_time, row)), below))
         if any(headings.roles(row, chosen) for row in notes):
             continue
         if not below or any(len(row) > 1 for row in below[len(notes) : len(notes) + 5]):
             return cells, roles, itertools.chain(top[k + 1 :], grid.rows)
-    bare = all(len(cells) == 2 and clocks.is_time(cells[0]) for _, cells in top)
+    bare = all(len(cells) == 2 and time_axis.is_time(cells[0]) for _, cells in top)
     if top and bare and not chosen and numerals.readings(top[0][1][1]):
         return ["time", "cases"], {"time": 0, "cases": 1}, itertools.chain(top, grid.rows)
     return None
@@ -76,7 +76,7 @@ def _records(
         cells = cells[1:] if numbered else cells  # R gives its row names no heading
         short, text = len(cells) < width, delimiter is not None
         cells += [""] * (width - len(cells))
-        timed = [clocks.is_time(cells[i]) for i in clock]
+        timed = [time_axis.is_time(cells[i]) for i in clock]
         lead = str(next(cell for cell in [*cells, "#"] if cell != ""))
         if not all(timed) and (_SUMMARY.match(lead) or lead.startswith("#")):
             continue
@@ -189,7 +189,7 @@ def read_cases(
         return numerals.values(column, decimal, evident, grid.delimiter, whole)
 
     clock = {role: column for role, column in found.items() if role not in _COUNTS}
-    times, quoted = clocks.times(clock, numbers, day_first)
+    times, quoted = time_axis.times(clock, numbers, day_first)
     table = {"time": times}
     for role in (role for role in _COUNTS if role in found):
         counts = numbers(found[role], whole=True)

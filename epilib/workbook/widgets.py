@@ -15,7 +15,7 @@ import ipywidgets
 from IPython.display import display
 
 from epilib.foundations import checks
-from epilib.workbook.figures import SummarisedFigure, lay_out
+from epilib.plotting.figures import SummarisedFigure, lay_out
 
 _FRAME = 200  # milliseconds, about the time that a picture takes to draw
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import epilib as epi
-from epilib.datasets import grids
+from epilib.datasets import file_formats
 
 DAYS = [dt.date(1964, 1, 17) + dt.timedelta(14 * k) for k in range(4)]
 CLEAN = pd.DataFrame(
@@ -260,7 +260,7 @@ def test_bad_options(options, error):
 )
 @pytest.mark.parametrize(("limit", "size"), [("MOST_BYTES", 100), ("MOST_ROWS", 3)])
 def test_the_size_limit(content, limit, size, monkeypatch):
-    monkeypatch.setattr(grids, limit, size)
+    monkeypatch.setattr(file_formats, limit, size)
     with pytest.raises(ValueError, match="the limit is"):
         read(content)
 

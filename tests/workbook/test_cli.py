@@ -16,10 +16,10 @@ NAMES = sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb"))
 FAULT = """
 import os
 import epilib as epi
-from epilib.outbreaks import infections
-sound = infections.final_size
+from epilib.outbreaks.final_size import in_doubles
+sound = in_doubles.final_size
 bend = float(os.environ["BEND"])
-infections.final_size = lambda period, n, m, rate, floor: sound(period, n, m, rate * bend, floor)
+in_doubles.final_size = lambda period, n, m, rate, floor: sound(period, n, m, rate * bend, floor)
 size = epi.StandardSIR(susceptibles=30, contact_rate=2).final_size
 """
 FIGURE = "ax = size().plot()"

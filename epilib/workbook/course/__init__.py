@@ -9,21 +9,21 @@ def configure(c: Any) -> None:
     from nbgrader import preprocessors as stock
     from nbgrader.converters import GenerateAssignment
 
-    from epilib.workbook.course import export, hiding, mending, running
+    from epilib.workbook.course import execute, export, hiding, repair
 
     release = GenerateAssignment.class_traits()["preprocessors"].default()
     c.GenerateAssignment.preprocessors = [hiding.HideNumbers, *release]
     c.ClearSolutions.code_stub = {"python": "# YOUR CODE HERE"}  # so that Run All reaches the end
 
     c.Autograde.create_student = False  # a misspelt folder would be marked on nobody's numbers
-    c.Autograde.exporter_class = mending.TolerantExporter
+    c.Autograde.exporter_class = repair.TolerantExporter
     c.Autograde.sanitize_preprocessors = [
-        mending.Mend,
+        repair.Mend,
         stock.OverwriteKernelspec,
         stock.CheckCellMetadata,
     ]
     c.Autograde.autograde_preprocessors = [
-        running.Run,
+        execute.Run,
         stock.IgnorePattern,
         stock.LimitOutput,
         stock.SaveAutoGrades,

@@ -18,10 +18,10 @@ from nbgrader.utils import compute_checksum
 from traitlets.config import PyFileConfigLoader
 
 from epilib.foundations.progress import Progress
+from epilib.workbook.assignments import handout
 from epilib.workbook.course import secret
 from epilib.workbook.course.class_list import Student
 from epilib.workbook.course.export import write_table
-from epilib.workbook.coursework import copies
 from epilib.workbook.coursework.papers import PAPERS
 
 _CONFIGURATION = '''"""Settings for nbgrader. Add your own at the end."""
@@ -109,7 +109,7 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
                 shutil.copyfile(original, path)
             continue
         try:
-            replaceable = not path.exists() or copies.is_untouched(copies.read_copy(path))
+            replaceable = not path.exists() or handout.is_untouched(handout.read_copy(path))
         except ValueError:
             replaceable = False
         if not replaceable:
@@ -117,12 +117,12 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
             continue
         notebook = nbformat.read(original, as_version=4)
         for cell in notebook.cells:
-            if path.stem in PAPERS and copies.cell_name(cell, [copies.NUMBERS]):
-                cell.source = copies.numbers_cell(
+            if path.stem in PAPERS and handout.cell_name(cell, [handout.NUMBERS]):
+                cell.source = handout.numbers_cell(
                     path.stem, student, key.numbers(path.stem, student)
                 )
                 cell.metadata.nbgrader.checksum = compute_checksum(cell)
-        notebook.metadata.epilib = copies.record_of(notebook)
+        notebook.metadata.epilib = handout.record_of(notebook)
         nbformat.write(notebook, path)
 
 

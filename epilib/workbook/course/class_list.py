@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from epilib.datasets.grids import Grid, Row, grids
+from epilib.datasets.file_formats import Grid, Row, grids
 from epilib.datasets.headings import plain
 
 # Names as `plain` leaves them. Where several columns fit a role, the earliest here is taken.

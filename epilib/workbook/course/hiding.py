@@ -4,7 +4,7 @@ from typing import Any
 
 from nbgrader import preprocessors, utils
 
-from epilib.workbook.coursework import copies
+from epilib.workbook.assignments import handout
 from epilib.workbook.coursework.papers import PAPERS
 
 GUIDE = "marking-guide"  # the tag of a cell that only markers see
@@ -16,7 +16,9 @@ class HideNumbers(preprocessors.NbGraderPreprocessor):
 
     def preprocess_cell(self, cell: Any, resources: Any, index: int) -> tuple:
         """Replace the cell of numbers."""
-        if resources["nbgrader"]["notebook"] in PAPERS and copies.cell_name(cell, [copies.NUMBERS]):
+        if resources["nbgrader"]["notebook"] in PAPERS and handout.cell_name(
+            cell, [handout.NUMBERS]
+        ):
             cell.source = NO_NUMBERS
         return cell, resources
 

@@ -7,8 +7,8 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+from epilib.workbook.assignments.paper import Dice
 from epilib.workbook.coursework.papers import PAPERS
-from epilib.workbook.coursework.papers.paper import Dice
 
 FILE = "course.json"
 FORMAT = 1

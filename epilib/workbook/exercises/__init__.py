@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from epilib.foundations import checks
-from epilib.workbook.exercises.marking import Exercise, Verdict
+from epilib.workbook.marking.exercise import Exercise, Verdict
 
 
 @cache

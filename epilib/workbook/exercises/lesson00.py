@@ -1,7 +1,7 @@
 """The check of the starting page."""
 
-from epilib.outbreaks.period_families import Exponential
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.periods.families import Exponential
+from epilib.workbook.marking.exercise import Exercise
 
 EXERCISES = {
     "first-case": Exercise(

@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from epilib.outbreaks.period_families import Exponential, Uniform
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.periods.families import Exponential, Uniform
+from epilib.workbook.marking.exercise import Exercise
 
 _theta, _c, _t = sp.symbols("theta c t", positive=True)
 

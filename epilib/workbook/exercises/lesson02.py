@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from epilib.outbreaks.period_families import Constant
-from epilib.outbreaks.standard_sir import StandardSIR
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.families import Constant
+from epilib.workbook.marking.exercise import Exercise
 
 
 def _one_of_two(infectives: int) -> sp.Expr:

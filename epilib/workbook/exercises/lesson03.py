@@ -2,10 +2,10 @@
 
 import math
 
-from epilib.foundations.distribution import Distribution
-from epilib.outbreaks.period_families import Constant
-from epilib.outbreaks.standard_sir import StandardSIR
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.families import Constant
+from epilib.probability.distribution import Distribution
+from epilib.workbook.marking.exercise import Exercise
 
 
 def _law(n: int, m: int, rate: float) -> Distribution:

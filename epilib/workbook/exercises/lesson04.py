@@ -2,10 +2,10 @@
 
 from functools import cache
 
-from epilib.inference.outbreak_fits import fit_final_sizes
-from epilib.outbreaks.period_families import Gamma
-from epilib.outbreaks.standard_sir import StandardSIR
-from epilib.workbook.exercises.marking import Exercise
+from epilib.inference.outbreak_data.fitting import fit_final_sizes
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.families import Gamma
+from epilib.workbook.marking.exercise import Exercise
 
 
 def _major(infectives: int) -> float:

@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from epilib.outbreaks.chain_families import Greenwood
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.chain_binomial.families import Greenwood
+from epilib.workbook.marking.exercise import Exercise
 
 _p, _alpha, _z = sp.symbols("p alpha z", positive=True)
 _x0 = sp.Symbol("x_0", positive=True, integer=True)

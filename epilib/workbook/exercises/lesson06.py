@@ -2,10 +2,10 @@
 
 import sympy as sp
 
-from epilib.foundations.distribution import Distribution
-from epilib.outbreaks.chain_binomial import ChainBinomial
-from epilib.outbreaks.chain_families import Greenwood, ReedFrost
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.chain_binomial.families import Greenwood, ReedFrost
+from epilib.outbreaks.chain_binomial.model import ChainBinomial
+from epilib.probability.distribution import Distribution
+from epilib.workbook.marking.exercise import Exercise
 
 _p, _y = sp.symbols("p y", positive=True)
 

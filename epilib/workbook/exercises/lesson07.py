@@ -4,8 +4,8 @@ import itertools
 
 import sympy as sp
 
-from epilib.outbreaks.chain_families import ReedFrost
-from epilib.workbook.exercises.marking import Exercise
+from epilib.outbreaks.chain_binomial.families import ReedFrost
+from epilib.workbook.marking.exercise import Exercise
 
 _eta, _x0 = sp.Symbol("eta", positive=True), sp.Symbol("x_0", positive=True, integer=True)
 _TEN = ReedFrost(susceptibles=10, infectives=0, p=0.005, outside=0.05)

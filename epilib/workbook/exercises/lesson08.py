@@ -5,12 +5,12 @@ from typing import Any
 
 import sympy as sp
 
-from epilib.inference.outbreak_fit import OutbreakFit
-from epilib.inference.outbreak_fits import fit_final_sizes
-from epilib.outbreaks.chain_families import ReedFrost
-from epilib.outbreaks.period_families import Constant, Gamma
-from epilib.outbreaks.standard_sir import StandardSIR
-from epilib.workbook.exercises.marking import Exercise
+from epilib.inference.outbreak_data.fitting import fit_final_sizes
+from epilib.inference.outbreak_data.goodness_of_fit import OutbreakFit
+from epilib.outbreaks.chain_binomial.families import ReedFrost
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.families import Constant, Gamma
+from epilib.workbook.marking.exercise import Exercise
 
 _a, _b, _c, _d = sp.symbols("a b c d", positive=True, integer=True)
 _p = sp.Symbol("p", positive=True)

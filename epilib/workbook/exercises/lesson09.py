@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epilib.dynamics.compartments import CompartmentModel
-from epilib.dynamics.ready_made import sir
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.compartments.standard_models import sir
+from epilib.workbook.marking.exercise import Exercise
 
 _S, _I, _C, _R = sp.symbols("S I C R", nonnegative=True)
 _beta, _gamma, _w, _a, _delta = sp.symbols("beta gamma w a delta", positive=True)

@@ -6,9 +6,9 @@ import math
 import numpy as np
 import sympy as sp
 
-from epilib.dynamics.sis import SIS
-from epilib.dynamics.sis_theory import ALPHA, BETA, rates
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.birth_death.asymptotics import ALPHA, BETA, rates
+from epilib.dynamics.birth_death.sis import SIS
+from epilib.workbook.marking.exercise import Exercise
 
 _CLASSROOM = SIS(population=40, infection_rate=1.75, recovery_rate=1)
 

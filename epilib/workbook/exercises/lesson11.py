@@ -5,8 +5,8 @@ import math
 import sympy as sp
 from scipy import optimize, stats
 
-from epilib.dynamics.kuramoto import Kuramoto
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.kuramoto.model import Kuramoto
+from epilib.workbook.marking.exercise import Exercise
 
 _sigma = sp.Symbol("sigma", positive=True)
 

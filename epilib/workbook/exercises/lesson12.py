@@ -6,11 +6,11 @@ import numpy as np
 import sympy as sp
 
 from epilib.datasets import boarding_school_influenza
-from epilib.dynamics.ready_made import sir
-from epilib.inference.case_fit import CaseFit
-from epilib.inference.reports import Reports
-from epilib.inference.trajectory import fit_trajectory
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.compartments.standard_models import sir
+from epilib.inference.matching.trajectory import fit_trajectory
+from epilib.inference.state_space.case_fit import CaseFit
+from epilib.inference.state_space.observation import Reports
+from epilib.workbook.marking.exercise import Exercise
 
 _r, _s, _gamma, _Delta = sp.symbols("r s gamma Delta", positive=True)
 

@@ -7,8 +7,8 @@ import sympy as sp
 from scipy import optimize, stats
 
 from epilib.datasets import uk_measles
-from epilib.inference.tsir import fit_tsir
-from epilib.workbook.exercises.marking import Exercise
+from epilib.inference.tsir.fitting import fit_tsir
+from epilib.workbook.marking.exercise import Exercise
 
 _beta, _alpha, _B, _share = sp.symbols("beta alpha B s", positive=True)
 

@@ -7,8 +7,8 @@ import sympy as sp
 from scipy import optimize
 
 from epilib.datasets import uk_measles
-from epilib.inference.gradients import fit_gradients
-from epilib.workbook.exercises.marking import Exercise
+from epilib.inference.matching.gradient import fit_gradients
+from epilib.workbook.marking.exercise import Exercise
 
 _omega, _h, _t, _a = sp.symbols("omega h t a", positive=True)
 _SEASON = 1 + _a * sp.cos(_omega * _t)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import sympy as sp
 
-from epilib.workbook.exercises.marking import Exercise
+from epilib.workbook.marking.exercise import Exercise
 
 _beta, _gamma, _h = sp.symbols("beta gamma h", positive=True)
 

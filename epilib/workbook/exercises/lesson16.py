@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from epilib.datasets import boarding_school_influenza
-from epilib.dynamics.ready_made import seir
-from epilib.inference.filtering import particle_filter
-from epilib.inference.reports import Reports
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.compartments.standard_models import seir
+from epilib.inference.filtering.particle_filter import particle_filter
+from epilib.inference.state_space.observation import Reports
+from epilib.workbook.marking.exercise import Exercise
 
 _WEIGHTS = np.exp([0.0, -1, -1, -3, -10])
 

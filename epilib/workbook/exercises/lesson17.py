@@ -8,10 +8,10 @@ import sympy as sp
 from scipy import stats
 
 from epilib.datasets import boarding_school_influenza
-from epilib.dynamics.ready_made import sir
-from epilib.inference.mcmc import fit_mcmc
-from epilib.inference.reports import Reports
-from epilib.workbook.exercises.marking import Exercise
+from epilib.dynamics.compartments.standard_models import sir
+from epilib.inference.filtering.pmcmc import fit_mcmc
+from epilib.inference.state_space.observation import Reports
+from epilib.workbook.marking.exercise import Exercise
 
 _e, _n = sp.symbols("e n", positive=True)
 _MEAN_ESTIMATE = (3 * 2 * (1 - _e) + 2 * (1 + _e)) / 4

@@ -4,7 +4,7 @@ import math
 
 from scipy import stats
 
-from epilib.workbook.exercises.marking import Exercise
+from epilib.workbook.marking.exercise import Exercise
 
 _REACH = stats.norm.ppf(0.975)
 

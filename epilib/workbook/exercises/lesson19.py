@@ -3,8 +3,8 @@
 import sympy as sp
 
 from epilib.datasets import uk_measles
-from epilib.inference.tsir import fit_tsir
-from epilib.workbook.exercises.marking import Exercise
+from epilib.inference.tsir.fitting import fit_tsir
+from epilib.workbook.marking.exercise import Exercise
 
 _alpha = sp.Symbol("alpha", positive=True)
 

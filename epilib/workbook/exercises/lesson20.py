@@ -4,7 +4,7 @@ import math
 
 import sympy as sp
 
-from epilib.workbook.exercises.marking import Exercise
+from epilib.workbook.marking.exercise import Exercise
 
 _R, _iota = sp.symbols("R iota", positive=True)
 

@@ -10,8 +10,8 @@ import pytest
 
 import epilib as epi
 from epilib.workbook import cli
+from epilib.workbook.assignments.handout import is_untouched, problems_in, read_copy
 from epilib.workbook.course.secret import Secret
-from epilib.workbook.coursework import copies
 from epilib.workbook.coursework.papers import PAPERS
 
 NAME = "1-final-sizes"
@@ -107,9 +107,9 @@ def test_a_stored_secret_gives_the_numbers_that_it_always_gave(tmp_path):
 
 
 def test_a_stored_copy_is_still_checked():
-    notebook = copies.read_copy(DATA / "copy_version_1.json")
-    assert copies.is_untouched(notebook)
-    assert copies.problems_in(notebook) == ['Cell 2, "essay", has no answer yet.']
+    notebook = read_copy(DATA / "copy_version_1.json")
+    assert is_untouched(notebook)
+    assert problems_in(notebook) == ['Cell 2, "essay", has no answer yet.']
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ import pandas as pd
 import sympy as sp
 from scipy import integrate, optimize, special, stats
 
-from epilib.dynamics.ready_made import sir
-from epilib.inference.filtering import particle_filter
-from epilib.inference.reports import Reports
-from epilib.workbook.coursework.judges import as_numbers, close_to
-from epilib.workbook.coursework.papers.paper import Dice, Paper, formula_part
-from epilib.workbook.coursework.trials import Part, Trial
+from epilib.dynamics.compartments.standard_models import sir
+from epilib.inference.filtering.particle_filter import particle_filter
+from epilib.inference.state_space.observation import Reports
+from epilib.workbook.assignments.paper import Dice, Paper, formula_part
+from epilib.workbook.marking.comparisons import as_numbers, close_to
+from epilib.workbook.marking.trials import Part, Trial
 
 DAYS = 40
 STEPS = 10  # of the filter, in a day

@@ -9,10 +9,10 @@ import sympy as sp
 from scipy import stats
 from scipy.sparse import csgraph
 
-from epilib.outbreaks.chain_families import Greenwood, ReedFrost
-from epilib.workbook.coursework.judges import close_to, drawn_from, equal_to
-from epilib.workbook.coursework.papers.paper import Dice, Paper, formula_part
-from epilib.workbook.coursework.trials import Part, Trial
+from epilib.outbreaks.chain_binomial.families import Greenwood, ReedFrost
+from epilib.workbook.assignments.paper import Dice, Paper, formula_part
+from epilib.workbook.marking.comparisons import close_to, drawn_from, equal_to
+from epilib.workbook.marking.trials import Part, Trial
 
 x0 = sp.Symbol("x_0", integer=True, positive=True)
 alpha, z = sp.symbols("alpha z", positive=True)

@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 from scipy import integrate, linalg, optimize, stats
 
-from epilib.workbook.coursework.judges import close_to, drawn_from
-from epilib.workbook.coursework.papers.paper import Dice, Paper, formula_part
-from epilib.workbook.coursework.trials import Part, Trial
+from epilib.workbook.assignments.paper import Dice, Paper, formula_part
+from epilib.workbook.marking.comparisons import close_to, drawn_from
+from epilib.workbook.marking.trials import Part, Trial
 
 R0, k, w, y = sp.symbols("R_0 k w y", positive=True)
 

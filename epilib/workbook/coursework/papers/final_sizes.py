@@ -11,11 +11,11 @@ import numpy as np
 import sympy as sp
 from scipy import optimize
 
-from epilib.outbreaks.period_families import Constant, Exponential
-from epilib.outbreaks.standard_sir import StandardSIR
-from epilib.workbook.coursework.judges import close_to
-from epilib.workbook.coursework.papers.paper import Dice, Paper, formula_part
-from epilib.workbook.coursework.trials import Part, Trial
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.families import Constant, Exponential
+from epilib.workbook.assignments.paper import Dice, Paper, formula_part
+from epilib.workbook.marking.comparisons import close_to
+from epilib.workbook.marking.trials import Part, Trial
 
 RESIDENTS = 200
 s, a, b, d, t = sp.symbols("s a b d t", positive=True)

@@ -1,0 +1,189 @@
+"""A compartment model as the numerical kernels see it: arrays and compiled formulas."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from epilib.dynamics.compartments.definition import Definition
+from epilib.dynamics.solvers import codegen
+from epilib.dynamics.solvers.codegen import TIME, range_code, value_code
+from epilib.foundations.symbolic import compiled
+
+
+def _switches(formula: sp.Basic) -> set[sp.Basic]:
+    """Return the parts of a formula whose change can make it jump."""
+    laps = {sp.floor(a / b, evaluate=False) for a, b in (m.args for m in formula.atoms(sp.Mod))}
+    return laps | formula.atoms(sp.core.relational.Relational, sp.floor, sp.ceiling)
+
+
+class System:
+    """The compiled form of a definition. Each function is compiled when it is first needed.
+
+    Attributes
+    ----------
+    ends : numpy.ndarray
+        The source and the target of each flow. The outside is numbered after the compartments.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        compartments = [compartment for compartment, _ in definition.initial]
+        self.compartments = [compartment.name for compartment in compartments]
+        self.flows = [name for name, _ in definition.flows]
+        self.parameters = [parameter.name for parameter in definition.parameters]
+        self.least_values = [0 if p.is_nonnegative else -np.inf for p in definition.parameters]
+        places = [*compartments, None]
+        self.ends = np.array([[places.index(end) for end in f[:2]] for _, f in definition.flows])
+        self._x = codegen.numbered("x", len(compartments))
+        self._p = codegen.numbered("p", len(self.parameters))
+        theirs = [*compartments, *definition.parameters, definition.time]
+        ours = dict(zip(theirs, [*self._x, *self._p, TIME], strict=True))
+        self._rates = [codegen.simplest(f.rate.xreplace(ours)) for _, f in definition.flows]
+        self._initial = [codegen.simplest(x.xreplace(ours)) for _, x in definition.initial]
+        self.varies_in_time = any(rate.has(TIME) for rate in self._rates)
+        self._switches = {s for f in [*self._rates, *self._initial] for s in _switches(f)}
+
+    def __reduce__(self) -> tuple:
+        return system_of, (self._definition,)
+
+    def _compile(self, lines: list[str]) -> Any:
+        return codegen.compile_lines(lines, len(self._x), len(self._p))
+
+    def _for_each_rate(self, code: Callable[[sp.Expr], str], into: str = "out[{}]") -> list[str]:
+        lines = []
+        for i, (rate, (source, _)) in enumerate(zip(self._rates, self.ends, strict=True)):
+            place = into.format(i)
+            try:
+                lines.append(f"{place} = {code(rate)}")
+            except ValueError as error:
+                raise ValueError(f"the rate of flow {self.flows[i]!r} {error}") from None
+            divisors = (p.base for p in rate.atoms(sp.Pow) if not p.exp.is_nonnegative)
+            if source < len(self._x) and any(base.has(*self._x) for base in divisors):
+                # S I / (S + I) is 0 / 0 once everyone has died.
+                lines.append(f"if x{source} == 0 and math.isnan({place}): {place} = 0.0")
+        return lines
+
+    @cached_property
+    def rates(self) -> Any:
+        """The compiled rate of each flow."""
+        code = codegen.SharedCode()
+        lines = self._for_each_rate(code)
+        return self._compile([*code.lines, *lines])
+
+    @cached_property
+    def event(self) -> Any:
+        """One event of Gillespie's method, compiled without loops or branches.
+
+        `out` holds the running sum of the rates. The flow on which the level `t` falls, if any,
+        moves one person in the tally `x`. Then `out` is renewed; it ends in NaN after a fault.
+        """
+        n, lines = len(self._x), ["passed = total = lowest = running = 0.0"]
+        for f, (source, target) in enumerate(self.ends):
+            lines += [f"fires = 1.0 * (t < out[{f}]) - passed", "passed += fires"]
+            lines += [f"x[{n + 1 + f}] += fires"]
+            lines += [f"x{i} {op}= fires" for i, op in [(source, "-"), (target, "+")] if i < n]
+        lines += [*(f"x[{i}] = x{i}" for i in range(n)), *self._for_each_rate(value_code, "r{}")]
+        for f, (source, _) in enumerate(self.ends):
+            lines += [f"total += r{f}", f"running += max(r{f}, 0.0)", f"out[{f}] = running"]
+            lines += [f"lowest = min(lowest, r{f})"]
+            lines += [f"lowest = min(lowest, -r{f} * (x{source} == 0))"] * int(source < n)
+        lines += [f"if not -1e14 * lowest <= total < inf: out[{len(self.ends) - 1}] = nan"]
+        return self._compile(lines)
+
+    @cached_property
+    def bounds(self) -> Any:
+        """The compiled upper bound on each rate over a stretch of time."""
+        return self._compile(self._for_each_rate(lambda rate: f"{range_code(rate)}[1]"))
+
+    @cached_property
+    def may_jump(self) -> Any:
+        """The compiled test of whether time alone may make a rate jump; None if it cannot."""
+        timed = [s for s in self._switches if s.has(TIME) and not s.has(*self._x)]
+        lines = ["out[0] = 0.0"]
+        for switch in timed:
+            lines += [f"low, high = {range_code(switch)}", "if low < high: out[0] = 1.0"]
+        return self._compile(lines) if timed else None
+
+    def moving_a_jump(self, varied: Iterable[str]) -> list[str]:
+        """Return those of some compartments and parameters that are inside a switch."""
+        held = {symbol for switch in self._switches for symbol in switch.free_symbols}
+        symbols = dict(zip([*self.compartments, *self.parameters], self._x + self._p, strict=True))
+        return [name for name in varied if symbols.get(name) in held]
+
+    def require_fixed_jumps(self, varied: Iterable[str]) -> None:
+        """Refuse derivatives if the state, or a `varied` parameter, can move a jump."""
+        for name in self.moving_a_jump([*self.compartments, *varied]):
+            raise ValueError(
+                f"derivatives cannot follow a jump that moves, and {name} is inside a "
+                "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
+                + ("" if name in self.compartments else f"; or hold {name} fixed")
+            )
+
+    def _derivatives(self, formula: sp.Expr, variables: Iterable[sp.Symbol]) -> list[sp.Expr]:
+        def derivative(variable: sp.Symbol) -> sp.Expr:
+            # What SymPy leaves unevaluated is the slope of a staircase; powsimp avoids 0^a / 0.
+            slope = formula.diff(variable).replace(sp.Subs, lambda *_: 0)
+            return codegen.simplest(sp.powsimp(slope.replace(sp.Derivative, lambda *_: 0)))
+
+        return [derivative(variable) for variable in variables]
+
+    @cached_property
+    def partials(self) -> Any:
+        """The compiled rates, then each one's derivatives by compartment and by parameter."""
+        code = codegen.SharedCode()
+        lines, places = self._for_each_rate(code), itertools.count(len(self._rates))
+        for f, rate in enumerate(self._rates):
+            for slope in self._derivatives(rate, [*self._x, *self._p]):
+                lines.append(f"out[{(i := next(places))}] = {code(slope)}")
+                if slope.has(sp.log):  # by its exponent, Iᵃ has the slope 0 log 0 at I = 0
+                    lines.append(f"if out[{f}] == 0 and math.isnan(out[{i}]): out[{i}] = 0.0")
+        return self._compile([*code.lines, *lines])
+
+    @cached_property
+    def initial(self) -> Callable:
+        """The initial state, as a function of the parameters."""
+        return compiled(sp.Tuple(*self._initial), self._p, "numpy")
+
+    @cached_property
+    def initial_partials(self) -> Callable:
+        """Its derivatives, a row for each compartment."""
+        rows = [sp.Tuple(*self._derivatives(value, self._p)) for value in self._initial]
+        return compiled(sp.Tuple(*rows), self._p, "numpy")
+
+    def place(self, t: float, state: np.ndarray) -> str:
+        """Say when and where something happened."""
+        sizes = (f"{name} = {x:.6g}" for name, x in zip(self.compartments, state, strict=False))
+        return f"at time {t:.6g}, with {', '.join(sizes)}"
+
+    def fault(self, t: float, state: np.ndarray, values: np.ndarray) -> ValueError | None:
+        """Return the error that names a flow whose rate is impossible here, if there is one."""
+        rates = codegen.evaluate(self.rates.address, t, t, state, values, len(self.flows))
+        place = self.place(t, state)
+        worst = int(rates.argmin() if np.isfinite(rates).all() else np.isfinite(rates).argmin())
+        if not 0 <= rates[worst] < np.inf:
+            kind = "negative" if rates[worst] < 0 else "not a finite number"
+            symbols = zip(self.parameters, self._p, values, strict=True)
+            used = [f"{name} = {x:.6g}" for name, p, x in symbols if self._rates[worst].has(p)]
+            return ValueError(
+                f"the rate of flow {self.flows[worst]!r} is {kind} ({rates[worst]:.6g}) {place}"
+                + (f" and {', '.join(used)}" if used else "")
+            )
+        for name, rate, (source, _) in zip(self.flows, rates, self.ends, strict=True):
+            if source < len(self._x) and state[source] <= 0 < rate:
+                return ValueError(
+                    f"flow {name!r} takes people from {self.compartments[source]} when it is "
+                    f"empty, {place}. A rate is the whole flow, not the rate per person, and "
+                    "must fall to 0 with its source. (SymPy drops a condition such as S > 0 if S "
+                    "is declared positive: declare it nonnegative.)"
+                )
+        return None
+
+
+@lru_cache(maxsize=128)
+def system_of(definition: Definition) -> System:
+    """Return the one compiled form that equal models, and their unpickled copies, share."""
+    return System(definition)

@@ -1,0 +1,191 @@
+"""The implicit Radau IIA method of order 9, for stiff ODEs; it resumes `ode_kernel`'s work.
+
+SciPy's LSODA can stay in its explicit mode when it is restarted on a stiff solution, and each
+reported time here is a restart, so that small flows keep their digits.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.polynomial import Legendre
+
+from epilib.dynamics.solvers.codegen import call
+from epilib.dynamics.solvers.dop853 import (
+    BAD_RATE,
+    FINISHED,
+    PAUSED,
+    STUCK,
+    TINY,
+    has_bad_rate,
+    least_scales,
+    slope,
+)
+from epilib.dynamics.solvers.schedule import resolution
+
+_STAGES = 5
+
+
+def _collocation() -> tuple[np.ndarray, np.ndarray]:
+    """Return the Radau points in (0, 1], and the integrals up to each of their Lagrange basis."""
+    edge = Legendre.basis(_STAGES, [0, 1]) - Legendre.basis(_STAGES - 1, [0, 1])
+    nodes = np.append(np.sort(edge.roots().real)[:-1], 1.0)
+    basis = (Legendre.fromroots(np.delete(nodes, j), [0, 1]) for j in range(_STAGES))
+    columns = [(p / p(node)).integ(lbnd=0)(nodes) for p, node in zip(basis, nodes, strict=True)]
+    return nodes, np.column_stack(columns)
+
+
+_NODES, _WEIGHTS = _collocation()
+_compiled = njit(cache=True, error_model="numpy", nogil=True)
+
+
+@_compiled
+def jacobian(model: tuple, partials: int, t: float, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the compartments' Jacobian, with 0 for an infinite slope such as a root's at 0."""
+    _, ends, _, x, slopes = model
+    n, m = len(x), len(ends)
+    for i in range(n):
+        x[i] = max(y[i], 0.0)
+    call(partials, t, t, x, p, slopes)
+    matrix = np.zeros((n + 1, n))
+    for f in range(m):
+        for i in range(n):
+            entry = slopes[m + f * (n + len(p)) + i]
+            if abs(entry) < math.inf:
+                matrix[ends[f, 0], i] -= entry
+                matrix[ends[f, 1], i] += entry
+    return matrix[:n]
+
+
+@_compiled
+def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the LU factors of Newton's matrix, and their order of rows.
+
+    Pivots are chosen relative to the compartments' sizes, so that large ones never swamp small.
+    """
+    n = len(matrix)
+    size = _STAGES * n
+    lu, order = np.empty((size, size)), np.arange(size)
+    for a in range(size):
+        for b in range(size):
+            lu[a, b] = (a == b) - h * _WEIGHTS[a // n, b // n] * matrix[a % n, b % n]
+    for k in range(size):
+        best = k
+        for a in range(k + 1, size):
+            if abs(lu[a, k]) / sizes[order[a] % n] > abs(lu[best, k]) / sizes[order[best] % n]:
+                best = a
+        order[k], order[best] = order[best], order[k]
+        for b in range(size):
+            lu[k, b], lu[best, b] = lu[best, b], lu[k, b]
+        for a in range(k + 1, size):
+            lu[a, k] /= lu[k, k]
+            for b in range(k + 1, size):
+                lu[a, b] -= lu[a, k] * lu[k, b]
+    return lu, order
+
+
+@_compiled
+def _step(
+    model: tuple, span: tuple, y: np.ndarray, p: np.ndarray, newton: tuple, scales: np.ndarray
+) -> np.ndarray:
+    """Return the unknowns after a step; NaN if Newton's method does not settle."""
+    t, h, earliest, latest, tolerance = span
+    (lu, order), n, width = newton, len(model[3]), len(model[3]) + len(model[1])
+    stages, slopes, update = (
+        np.empty((_STAGES, len(y))),
+        np.empty((_STAGES, len(y))),
+        np.empty(len(lu)),
+    )
+    for a in range(stages.size):
+        stages[a // len(y), a % len(y)] = y[a % len(y)]
+    for _ in range(15):
+        for j in range(_STAGES):
+            slope(model, min(max(t + _NODES[j] * h, earliest), latest), stages[j], p, slopes[j])
+        change = 0.0
+        for first in range(0, len(y), width):  # every row of the table shares the Jacobian
+            for a in range(len(lu)):
+                stage, i = order[a] // n, first + order[a] % n
+                update[a] = y[i] - stages[stage, i]
+                for j in range(_STAGES):
+                    update[a] += h * _WEIGHTS[stage, j] * slopes[j, i]
+                for b in range(a):
+                    update[a] -= lu[a, b] * update[b]
+            for a in range(len(lu) - 1, -1, -1):
+                for b in range(a + 1, len(lu)):
+                    update[a] -= lu[a, b] * update[b]
+                update[a] /= lu[a, a]
+                stage, i = a // n, first + a % n
+                stages[stage, i] += update[a]
+                size = max(abs(y[i]), abs(stages[stage, i])) + scales[i]
+                change = max(change, abs(update[a]) / size)
+            for i in range(first + n, first + width):  # a fast flow magnifies what is unsettled
+                before, stages[-1, i] = stages[-1, i], y[i]
+                for j in range(_STAGES):
+                    stages[-1, i] += h * _WEIGHTS[-1, j] * slopes[j, i]
+                change = max(change, abs(stages[-1, i] - before) / (abs(before) + scales[i]))
+        if change < max(0.1 * tolerance, 1e-14) and math.isfinite(stages[-1].sum()):
+            return stages[-1]
+    stages[-1, 0] = math.nan
+    return stages[-1]
+
+
+@_compiled
+def advance(
+    model: tuple,
+    course: tuple,
+    limits: tuple[float, float, int],
+    position: tuple[int, int, float, float],
+    memory: np.ndarray,
+    out: np.ndarray,
+    partials: int,
+) -> tuple[int, tuple[int, int, float, float]]:
+    """Do as `ode_kernel.advance` does. A step ends at each time, and is checked by halving it."""
+    times, edges, values = course
+    tolerance, longest, budget = limits
+    stretch, row, elapsed, h = position
+    n, m, size = len(model[3]), len(model[1]), memory.shape[1]
+    y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
+    scales, sizes = np.empty(size), np.empty(n)
+    while row < len(times):
+        p, begin, length = values[stretch], edges[stretch], edges[stretch + 1] - edges[stretch]
+        if times[row] - begin <= elapsed:
+            for i in range(size):
+                out[row, i], moved[i] = y[i] + moved[i], 0.0  # one of the two is 0
+            row += 1
+            continue
+        if elapsed >= length:
+            stretch, elapsed = stretch + 1, 0.0
+            continue
+        margin = min(2 * resolution(edges), length / 2)
+        rest = (begin + margin, begin + length - margin, tolerance)
+        matrix = jacobian(model, partials, max(begin + elapsed, rest[0]), y, p)
+        if has_bad_rate(model[4], peaks, tolerance):
+            return BAD_RATE, (stretch, row, elapsed, h)
+        if (budget := budget - 1) < 0 or h < 1e-15 * elapsed + 1e-280:
+            return (PAUSED if budget < 0 else STUCK), (stretch, row, elapsed, h)
+        goal = min(times[row] - begin, length)
+        t, step = begin + elapsed, min(h, longest, goal - elapsed)
+        least_scales(model, step, y, p, floors, scales)
+        for i in range(n):
+            sizes[i] = y[i] + scales[i]
+        coarse = _step(model, (t, step, *rest), y, p, _factorised(matrix, step, sizes), scales)
+        half, newton = step / 2, _factorised(matrix, step / 2, sizes)
+        middle = _step(model, (t, half, *rest), y, p, newton, scales)
+        fine = _step(model, (t + half, half, *rest), middle, p, newton, scales)
+        error = 1e-300
+        for i in range(size):
+            gap = abs(fine[i] - coarse[i]) / (max(abs(y[i]), abs(fine[i])) + scales[i])
+            failed = math.isnan(gap) or (i < n and fine[i] < -TINY)
+            error = max(error, 1e4 if failed else gap / (10 * tolerance))
+        proposal = step * min(4.0, max(0.2, 0.9 * error**-0.125))
+        if error > 1:
+            h = proposal
+            continue
+        for i in range(size):
+            if i % (n + m) >= n:
+                moved[i] += fine[i]
+            else:
+                y[i] = max(fine[i], 0.0) if i < n else fine[i]
+        arrived = step == goal - elapsed
+        elapsed, h = (goal, max(h, proposal)) if arrived else (elapsed + step, proposal)
+    return FINISHED, (stretch, row, elapsed, h)

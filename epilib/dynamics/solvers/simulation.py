@@ -1,0 +1,232 @@
+"""Simulating a compartment model in whole people: event by event, or in fixed steps."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from epilib.dynamics.solvers import dop853, euler_multinomial, odes
+from epilib.dynamics.solvers.codegen import LEAN, call
+from epilib.dynamics.solvers.compiled_model import System
+from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Course, slack, split_at_jumps
+from epilib.foundations import threads, variates
+from epilib.foundations.threads import BETWEEN_PULSES, MOST_EVENTS, pulse
+from epilib.foundations.variates import Stream
+
+_MOST_STEPS = 3e10
+_PADDING = 16  # keeps the threads' small arrays on separate cache lines
+
+_kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
+
+
+@_inlined
+def _restart(tally: np.ndarray, state: np.ndarray) -> None:
+    for i in range(len(tally)):
+        tally[i] = state[i] if i < len(state) else 0.0
+    tally[len(state)] = math.inf
+
+
+@_inlined
+def _record(tally: np.ndarray, n: int, out: np.ndarray, run: int, row: int) -> None:
+    for i in range(out.shape[2]):
+        out[run, row, i] = tally[i + (i >= n)]
+
+
+@_kernel
+def _by_gillespie(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Fill `out` with runs; return the time of a fault, or else NaN."""
+    _, event, _, tally, sums = model
+    times, edges, values, state = course
+    n, countdown = len(state), BETWEEN_PULSES
+    for run in range(len(out)):
+        stream, row = variates.stream_of(key, first + run), 0
+        _restart(tally, state)
+        for stretch in range(len(values)):
+            p, begin, end, elapsed = values[stretch], edges[stretch], edges[stretch + 1], 0.0
+            due = 0.0  # until here, an event needs no look at the times
+            level = math.inf  # falls on no flow
+            while True:
+                call(event, level, level, tally, p, sums)
+                total = sums[len(sums) - 1]
+                wait, stream = variates.exponential(stream)
+                share, stream = variates.uniform(stream)
+                level = share * total
+                before, elapsed = elapsed, elapsed + wait / total
+                if not elapsed < due:
+                    if math.isnan(total):
+                        return begin + before
+                    while row < len(times) and times[row] <= min(begin + elapsed, end):
+                        _record(tally, n, out, run, row)
+                        row += 1
+                    if row == len(times) or begin + elapsed >= end:
+                        break
+                    due = min(times[row], end) - begin
+                if (countdown := countdown - 1) == 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + (begin + elapsed - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+    pulse(signals, len(out))
+    return math.nan
+
+
+@_kernel
+def _by_thinning(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Propose events at a rate that bounds the true one over a window, and keep their share."""
+    address, bounds, ends, tally, rates = model
+    times, edges, values, state = course
+    n, countdown = len(state), BETWEEN_PULSES
+    for run in range(len(out)):
+        stream, row = variates.stream_of(key, first + run), 0
+        _restart(tally, state)
+        for stretch in range(len(values)):
+            p, t, end = values[stretch], edges[stretch], edges[stretch + 1]
+            window = end - t
+            while True:
+                if (countdown := countdown - 1) == 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+                until = min(t + window, end)
+                call(bounds, t, until, tally, p, rates)
+                bound = 0.0
+                for f in range(len(rates)):
+                    bound += abs(rates[f])
+                if not bound * (until - t) <= 32:  # so wide a window may give a wasteful bound
+                    window /= 4
+                    if t + window == t:
+                        return t
+                    continue
+                wait, stream = variates.exponential(stream)
+                level, stream = variates.uniform(stream)
+                t = min(t + wait / bound, until)
+                window = min(max(8 / bound, until - t), 4 * window, edges[-1] - edges[0])
+                while row < len(times) and times[row] <= t:
+                    _record(tally, n, out, run, row)
+                    row += 1
+                call(address, t, t, tally, p, rates)
+                if not euler_multinomial.are_possible(rates, tally, ends):
+                    return t
+                level *= bound if t < until else math.inf
+                for f in range(len(rates)):
+                    if (level := level - rates[f]) < 0:
+                        tally[ends[f, 0]] -= 1
+                        tally[ends[f, 1]] += 1
+                        tally[n + 1 + f] += 1
+                        break
+                if t == end:
+                    break
+    pulse(signals, len(out))
+    return math.nan
+
+
+@_kernel
+def _by_steps(
+    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+) -> float:
+    """Take equal steps from each time or jump to the next, at the rates just after their start."""
+    rule, longest, space, faulty = model
+    times, edges, values, state = course
+    (draws, tallies, own, faults, _), countdown = space, BETWEEN_PULSES
+    near, renews = slack(edges, longest), rule[2] != euler_multinomial.NO_RENEWAL
+    for run in range(0, len(out), euler_multinomial.LANES):
+        size, stretch, begin = min(euler_multinomial.LANES, len(out) - run), -1, edges[0]
+        dt = 0.0
+        for j in range(size):
+            draws[j], faults[j] = variates.stream_of(key, first + run + j), math.inf
+            _restart(tallies[j], state)
+        for row in range(len(times)):
+            left = 0
+            while left or (begin < times[row] and faults[0] == math.inf):
+                if not left:
+                    cut = stretch + 1
+                    while cut < len(values) and edges[cut] <= begin + near:
+                        cut += 1
+                    # A renewal model's step is a generation, and cannot be cut.
+                    end = times[row] if renews or edges[cut] > times[row] - near else edges[cut]
+                    left = max(math.ceil((end - begin) / longest * (1 - 1e-9) - near / longest), 1)
+                    dt, begin = (end - begin) / left, end
+                t, left = begin - left * dt + near, left - 1
+                while stretch + 1 < len(values) and edges[stretch + 1] <= t:
+                    stretch += 1
+                    for j in range(size):
+                        for i in range(own.shape[1]):
+                            own[j, i] = values[stretch, i]
+                euler_multinomial.advance(rule, space, size, t, dt)
+                if (countdown := countdown - size) <= 0:
+                    countdown = BETWEEN_PULSES
+                    if pulse(signals, run + size * (t - edges[0]) / (edges[-1] - edges[0])):
+                        return math.nan
+            for j in range(size):
+                _record(tallies[j], len(state), out, run + j, row)
+        for j in range(size):
+            if faults[j] < math.inf:
+                for i in range(len(faulty)):
+                    faulty[i] = tallies[j, i]
+                return faults[j]
+    pulse(signals, len(out))
+    return math.nan
+
+
+def _refuse_long_work(system: System, course: Course, runs: int, step: float | None) -> None:
+    if step is not None:
+        if (moves := runs * float(course.edges[-1] - course.edges[0]) / step) > _MOST_STEPS:
+            raise ValueError(
+                f"step={step:g} and runs={runs:,} need {moves:.1e} steps, and the limit is "
+                f"{_MOST_STEPS:.0e}; lengthen the step, or ask for fewer runs"
+            )
+        return
+    # The ODE's totals estimate the number of events. Its faults are left to the simulation.
+    solver = odes.Solver(system, course._replace(times=course.times[-1:]), 1e-4)
+    status = solver.advance(20_000)
+    if status != dop853.BAD_RATE and (events := runs * solver.moved()) > MOST_EVENTS:
+        raise ValueError(
+            f"runs={runs:,} would take about {events:.0e} events, and the limit is "
+            f"{MOST_EVENTS:.0e}; give step= to move many people at once, or use solve()"
+        )
+
+
+def fault(system: System, t: float, tally: np.ndarray, values: np.ndarray) -> ValueError:
+    """Return the error that says why a run stopped here."""
+    return system.fault(t, tally, values) or ValueError(
+        f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
+        f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
+    )
+
+
+def simulate(
+    system: System,
+    course: Course,
+    runs: int,
+    step: float | None,
+    key: Stream,
+    spread: int = euler_multinomial.NO_RENEWAL,
+    euler: bool = False,
+) -> np.ndarray:
+    """Return counts: runs × times × (compartments, then flows since the start).
+
+    `spread` and `euler` are as in `steps.advance`.
+    """
+    _refuse_long_work(system, course, runs, step)
+    course = split_at_jumps(system, course) if step else course
+    thinned = step is None and system.varies_in_time
+    kernel = _by_steps if step else _by_thinning if thinned else _by_gillespie
+    address = system.rates.address
+    helper = 0 if step else (system.bounds if thinned else system.event).address
+    out = np.empty((runs, len(course.times), len(course.state) + len(system.flows)), np.int64)
+
+    def work(first: int, last: int, signals: np.ndarray) -> None:
+        tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(system.flows)))
+        model: tuple = address, helper, system.ends, tally, rates
+        if step:
+            space = euler_multinomial.batch(len(tally), len(rates), len(system.parameters))
+            model = (address, system.ends, spread, False, euler), step, space, tally
+        t = kernel(model, tuple(course), key, out[first:last], first, signals)
+        if not math.isnan(t):
+            raise fault(system, t, tally, course.values_at(t))
+
+    threads.run_all(runs, work, euler_multinomial.LANES if step else 1)
+    return out

@@ -1,0 +1,218 @@
+"""The bootstrap particle filter: the likelihood of a stochastic model, by simulation."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.compartments.renewal import Renewal
+from epilib.foundations import checks, threads, variates
+from epilib.foundations.checks import Seed
+from epilib.foundations.threads import Crew
+from epilib.foundations.variates import Stream
+from epilib.inference.filtering.particles import Swarm, checked_work, keys, pooled
+from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.stepped import Stepped, Timing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Filtered:
+    """What `particle_filter` returns. After a failure, the tables end at the report before it.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        The log of the mean of the replicates' likelihoods, each of which is unbiased.
+    standard_error : float or None
+        Its Monte Carlo error, by the jackknife; None for one replicate.
+    replicates : numpy.ndarray
+        Each one's log-likelihood.
+    reports : pandas.DataFrame
+        By time: the "cases"; their "fitted" mean; the "log_likelihood" of each given those before;
+        and the "effective_size" of a replicate's swarm.
+    states, state_errors : pandas.DataFrame
+        The mean and the standard deviation of each compartment, and of the true "count", given
+        the reports up to that time.
+    paths : pandas.DataFrame or None
+        By path and time: histories given all the reports, with each flow's total so far.
+    failure : str or None
+        At which report every particle failed, and why. The log-likelihood is then −inf.
+    clock : str
+        The unit of the rates, what time 0 is, when the model starts, and its step.
+    """
+
+    log_likelihood: float
+    standard_error: float | None
+    replicates: np.ndarray
+    reports: pd.DataFrame
+    states: pd.DataFrame
+    state_errors: pd.DataFrame
+    paths: pd.DataFrame | None
+    failure: str | None
+    clock: str
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the data against their filtered means; return the axes."""
+        from epilib.plotting.plots import plot_fitted
+
+        table, labels = self.reports, {"xlabel": "time", "ylabel": "reported cases"}
+        return plot_fitted(table.index, table["cases"], table["fitted"], labels, ax)
+
+    def _fitted(self, times: pd.Index) -> dict[str, np.ndarray]:
+        """Return the columns of a fit's `fitted_values`."""
+        table = self.reports[["fitted"]].join(self.states.drop(columns="count")).reindex(times)
+        return {name: column.to_numpy() for name, column in table.items()}
+
+    def __repr__(self) -> str:
+        if self.failure:
+            return f"Log-likelihood -inf: {self.failure}."
+        error = "" if self.standard_error is None else f" ± {self.standard_error:.2g}"
+        least = self.reports["effective_size"].min()
+        return (
+            f"Log-likelihood {self.log_likelihood:.3f}{error}; least effective size {least:,.0f}."
+            f"\n{self.clock}"
+        )
+
+
+def _paths(problem: Stepped, lines: np.ndarray) -> pd.DataFrame:
+    n, times = len(problem.system.compartments), problem.series.index()
+    columns = [problem.system.compartments[i] for i in problem.shown] + problem.system.flows
+    table = np.concatenate([lines[:, :, problem.shown], lines[:, :, n + 1 :].cumsum(axis=1)], 2)
+    index = pd.MultiIndex.from_product([range(len(lines)), times], names=["run", "time"])
+    counts = table[:, problem._lead :].reshape(len(index), -1).astype(np.int64)
+    return pd.DataFrame(counts, index, columns)
+
+
+def filtered(
+    problem: Stepped,
+    theta: np.ndarray,
+    sizes: tuple[int, int, int],
+    key: Stream,
+    crew: Crew,
+) -> Filtered:
+    """Filter at theta; `sizes` are the numbers of particles, replicates and paths."""
+    (particles, replicates, paths), rows = sizes, len(problem.plan[4])
+    rho = problem.noise(problem.values(theta))[0]
+
+    def run(key: Stream) -> tuple:
+        swarm = Swarm(problem, particles, crew, states=True, depth=rows + 1 if paths else 2)
+        swarm.filter(theta, key)
+        if swarm.failed is None:
+            return swarm.record, rows, None, swarm.paths(paths, key) if paths else None
+        return swarm.record, swarm.failed, swarm.failure(rho), None
+
+    *own_keys, last_key = keys(key, replicates + 1)
+    runs = crew.map(run, own_keys)
+    _, reached, failure, _ = max(runs, key=lambda run: run[1])
+    records = np.array([run[0] for run in runs])
+    running = records[:, :, 0].cumsum(axis=1)
+    height, error = pooled(heights := running[:, -1])
+    # Replicates are pooled as one swarm: each counts by its likelihood so far.
+    running, records = running[:, :reached], records[:, :reached]
+    totals = special.logsumexp(running, axis=0) if reached else np.empty(0)
+    shares = np.exp(running - totals)[:, :, None]
+    means = (shares * records[:, :, 2::2]).sum(axis=0)
+    variances = (shares * (records[:, :, 3::2] + (records[:, :, 2::2] - means) ** 2)).sum(axis=0)
+    lead = problem._lead
+    times = problem.series.index()[: max(reached - lead, 0)]
+    seen = problem.series.seen[: len(times)]
+    reports = {
+        "cases": problem.series.cases[: len(times)],
+        "fitted": rho * means[lead:, 0],
+        "log_likelihood": np.diff(totals, prepend=math.log(replicates))[lead:] * seen + 0.0,
+        "effective_size": records[:, lead:, 1].mean(axis=0),
+    }
+    states, errors = (
+        pd.DataFrame(problem.by_name(x[:, 1:]) | {"count": x[lead:, 0]}, times)
+        for x in (means, np.sqrt(variances))
+    )
+    lines = None
+    if paths and not failure:
+        owners = np.random.default_rng(last_key).choice(replicates, paths, p=shares[:, -1, 0])
+        lines = _paths(problem, np.array([runs[r][3][i] for i, r in enumerate(owners)]))
+    known = error if replicates > 1 else None
+    table = pd.DataFrame(reports, times)
+    return Filtered(height, known, heights, table, states, errors, lines, failure, problem.clock())
+
+
+def particle_filter(
+    cases: Any,
+    model: CompartmentModel | Renewal,
+    reports: Reports,
+    *,
+    parameters: Any,
+    particles: int = 5_000,
+    replicates: int = 1,
+    paths: int = 0,
+    step: float | None = None,
+    season: str = "constant",
+    knots: int = 6,
+    period: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
+    rng: Seed = None,
+) -> Filtered:
+    """Estimate a stochastic model's likelihood, by the bootstrap filter with systematic resampling.
+
+    The result has `log_likelihood`, `standard_error`, tables of `reports` and `states`, and
+    `plot()`. If no particle can explain some report, a warning and the result's `failure` say
+    which and why, and the log-likelihood is −inf.
+
+    Parameters
+    ----------
+    cases : anything that `read_cases` takes
+        Gaps are passed over.
+    model : CompartmentModel or Renewal
+    reports : Reports
+    parameters : dict
+        A value for each parameter of the model and of the reports. N and b, if left out, follow
+        the table's population and births.
+    particles : int
+    replicates : int
+        Independent filters, whose scatter gives the standard error.
+    paths : int
+        How many whole histories to draw. Only this makes the memory grow with the reports.
+    step : number, optional
+        The longest binomial step of a compartment model, as in its `simulate`. By default it is a
+        twentieth of the interval between reports.
+    season, knots, period, unit, initial_time
+        As for `fit_trajectory`.
+    rng : int or numpy.random.Generator, optional
+
+    Examples
+    --------
+    >>> result = epi.particle_filter(
+    ...     epi.datasets.boarding_school_influenza(),
+    ...     epi.sir(),
+    ...     epi.Reports(of="prevalence", noise="negative_binomial"),
+    ...     parameters={"beta": 1.9, "gamma": 0.5, "N": 763, "I0": 1, "rho": 0.95, "k": 20},
+    ...     particles=50_000,
+    ...     step=0.1,
+    ...     rng=1,
+    ... )
+    >>> round(result.log_likelihood, 1)
+    -60.5
+    """
+    timing = Timing(step, season, knots, period, unit, initial_time)
+    problem = Stepped(cases, model, reports, {"parameters": parameters}, timing)
+    replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(problem.plan[4])
+    width = len(problem.model._columns) + 2
+    paths = checks.whole("paths", paths, 0, threads.MOST_NUMBERS // (rows * width * replicates))
+    checks.whole("replicates", replicates, 1, threads.MOST_NUMBERS // (rows * width))
+    particles = checked_work(problem, particles, replicates, rows // 2 + 1 if paths else 1)
+    key, sizes = variates.key(rng), (particles, replicates, paths)
+    with Crew("filtering", replicates) as crew:
+        result = filtered(problem, problem.origin, sizes, key, crew)
+    if result.failure:
+        warnings.warn(result.failure, stacklevel=2)
+    return result

@@ -1,0 +1,246 @@
+"""Particle MCMC: Metropolis's method on the filter's unbiased likelihood."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epilib.dynamics.compartments.definition import by_name
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.compartments.renewal import Renewal
+from epilib.foundations import checks, variates
+from epilib.foundations.checks import Seed
+from epilib.foundations.threads import MOST_NUMBERS, Crew
+from epilib.inference.estimation import step_bias
+from epilib.inference.estimation.fit import Fit
+from epilib.inference.estimation.optimise import inverse
+from epilib.inference.estimation.profile_likelihood import Wald
+from epilib.inference.estimation.transforms import jacobians
+from epilib.inference.filtering.laplace import surrogate
+from epilib.inference.filtering.particle_filter import filtered
+from epilib.inference.filtering.particles import Swarm, checked_work, on_grid, repeatable
+from epilib.inference.filtering.posterior import Bayesian, Posterior
+from epilib.inference.state_space import plausibility
+from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.stepped import Timing
+
+_CANDIDATES = 10  # for each chain's start
+_BATCH = 20  # iterations between changes of the proposal
+
+
+class _Chains:
+    """Chains that move in step, so that they can share the threads and the proposal."""
+
+    def __init__(self, problem: Bayesian, swarms: list[Swarm], crew: Crew, rng: Any) -> None:
+        self.problem, self.swarms, self.crew, self.rng = problem, swarms, crew, rng
+        self.places = np.tile(problem.origin, (len(swarms), 1))
+        self.heights, self.priors = np.full((2, len(swarms)), -np.inf)
+
+    def _scores(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        priors = self.problem.log_prior(places)
+        keys = self.rng.integers(2**64, size=len(places), dtype=np.uint64)
+
+        def height(i: int) -> float:
+            return self.swarms[i].filter(places[i], keys[i]) if priors[i] > -np.inf else -np.inf
+
+        return np.array(self.crew.map(height, range(len(places)))), priors
+
+    def offer(self, places: np.ndarray, handicaps: Any) -> np.ndarray:
+        """Move each chain whose log posterior gains more than its handicap; return which moved."""
+        heights, priors = self._scores(places)
+        moved = heights + priors > self.heights + self.priors + handicaps
+        self.places[moved] = places[moved]
+        self.heights[moved], self.priors[moved] = heights[moved], priors[moved]
+        return moved
+
+    def advance(self, root: np.ndarray) -> np.ndarray:
+        """Make one step of Metropolis's method. A chain keeps the estimate that it accepted."""
+        shifts = self.rng.standard_normal(self.places.shape) @ root.T
+        return self.offer(self.places + shifts, -self.rng.standard_exponential(len(shifts)))
+
+    def begin(self, given: np.ndarray, root: np.ndarray) -> None:
+        """Start each chain at the best of a few draws: near what is given, or from the priors."""
+        problem = self.problem
+        for attempt in range(10 * _CANDIDATES):
+            if attempt >= _CANDIDATES and np.isfinite(self.heights).all():
+                return
+            near = problem.origin + 1.5 * self.rng.standard_normal(self.places.shape) @ root.T
+            shares = self.rng.uniform(0.01, 0.99, self.places.T.shape)
+            with np.errstate(divide="ignore"):
+                pairs = zip(problem.priors, shares, strict=True)
+                drawn = [prior.scale.to_estimation(prior.quantile(share)) for prior, share in pairs]
+            self.offer(np.where(given, near, np.transpose(drawn)), 0)
+        if np.isinf(self.heights).all():
+            self.swarms[0].filter(problem.origin, variates.key(self.rng))
+            rho = problem.noise(problem.values(problem.origin))[0]
+            why = (
+                ""
+                if self.swarms[0].failed is None
+                else f" At their centre, {self.swarms[0].failure(rho)}"
+            )
+            raise ValueError(
+                f"no values tried allow the data; give a start, or other priors.{why}"
+                + plausibility.causes(problem)
+            )
+        lost, best = np.isinf(self.heights), self.heights.argmax()
+        for table in (self.places, self.heights, self.priors):
+            table[lost] = table[best]
+
+    def warm_up(self, iterations: int, covariance: np.ndarray, trust: float) -> np.ndarray:
+        """Tune the proposal to the later half of the path so far; return its Cholesky factor.
+
+        No acceptance rate is aimed at, since the filter's noise caps it whatever the proposal.
+        """
+        count, size = self.places.shape
+        path, moves = np.empty((iterations, count, size)), np.zeros((iterations, count))
+        root = np.linalg.cholesky(covariance * 2.38**2 / size)
+        for i in range(iterations):
+            moves[i], path[i] = self.advance(root), self.places
+            if (i + 1) % _BATCH:
+                continue
+            late, accepted = path[i // 2 : i + 1], moves[i // 2 : i + 1].sum()
+            gaps = (late - late.mean(axis=0)).reshape(-1, size)
+            if moves[i + 1 - _BATCH : i + 1].mean() < 0.04:
+                covariance = covariance / 2
+            seen = gaps.T @ gaps / len(gaps)
+            blend = (accepted * seen + trust * covariance) / (accepted + trust)
+            root = np.linalg.cholesky((blend + 1e-9 * np.diag(blend.diagonal())) * 2.38**2 / size)
+            if 2 * i < iterations:  # a lucky estimate must not hold a chain far from the mode
+                fresh = self._scores(self.places)[0]
+                self.heights = np.where(np.isfinite(fresh), fresh, self.heights)
+        return root
+
+
+def _first_covariance(problem: Bayesian, start: Any) -> tuple[np.ndarray, float]:
+    """Return a guess at the posterior's covariance, and how many accepted moves it is worth."""
+    size = len(problem.names)
+    peak = getattr(start, "_surface", None)
+    if not isinstance(peak, Wald) or set(problem.names) - set(peak.names):
+        return 0.01 * np.eye(size), size
+    order = [peak.names.index(name) for name in problem.names]
+    ratios = jacobians(peak.scales, peak.mle.theta)[order] / problem.stretches(problem.origin)
+    theirs = peak.covariance[np.ix_(order, order)] * np.outer(ratios, ratios)
+    root = repeatable(np.linalg.cholesky(inverse(inverse(theirs) + np.eye(size))), 2)
+    return root @ root.T, 20 * size
+
+
+def fit_mcmc(
+    cases: Any,
+    model: CompartmentModel | Renewal,
+    reports: Reports,
+    *,
+    priors: Any,
+    fixed: Any = None,
+    start: Any = None,
+    particles: int = 300,
+    draws: int = 1_000,
+    warmup: int = 400,
+    chains: int = 4,
+    step: float | None = None,
+    season: str = "constant",
+    knots: int = 6,
+    period: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
+    rng: Seed = None,
+) -> Posterior:
+    """Draw from a stochastic model's posterior, by particle MCMC (Andrieu et al. 2010).
+
+    The result has `draws`, which ArviZ reads as ``draws.to_xarray()``, and `diagnostics`. Its
+    estimates are medians, its intervals central, and its simulations each from another draw. The
+    fitted values and the log-likelihood are the filter's at the medians. ``converged`` means that
+    every R-hat is at most 1.05 and every effective size at least 100. ``details["chains"]`` has
+    each chain's "acceptance" rate, and ``details["step_bias"]`` is as for `fit_laplace`.
+
+    Parameters
+    ----------
+    cases, fixed, season, knots, period, unit, initial_time
+        As for `fit_trajectory`.
+    model, reports, step
+        As for `particle_filter`.
+    priors : dict
+        A continuous SciPy distribution, old or new, for each parameter to estimate. It is cut off
+        at the ends of the parameter's range. One for beta serves every knot of a spline.
+    start : dict or Fit, optional
+        Values to start near; by default each chain takes the best of ten draws from the priors. A
+        fit by `fit_laplace` also shapes the first proposals, which a long series needs.
+    particles : int
+        Any number gives the right posterior in the end. The chains mix best for their cost when
+        the filter's log-likelihood has a standard deviation of about 1.
+    draws, warmup : int
+        Iterations of each chain to keep, and before those to tune the proposal in.
+    chains : int
+    rng : int or numpy.random.Generator, optional
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> fit = epi.fit_mcmc(
+    ...     epi.datasets.boarding_school_influenza(),
+    ...     epi.sir(),
+    ...     epi.Reports(of="prevalence", noise="negative_binomial"),
+    ...     priors={"beta": stats.uniform(0, 5), "gamma": stats.uniform(0, 2)},
+    ...     fixed={"N": 763, "I0": 1, "rho": 0.95, "k": 20},
+    ...     particles=64,
+    ...     step=0.1,
+    ...     rng=1,
+    ... )
+    >>> fit.estimates.round(1).to_dict(), fit.converged
+    ({'beta': 1.9, 'gamma': 0.5}, True)
+    """
+    timing = Timing(step, season, knots, period, unit, initial_time)
+    known = start._guesses() if isinstance(start, Fit) else start
+    if start is not None and not hasattr(known, "items"):
+        raise TypeError(f"start must be a dict or a fit, not {checks.shown(start)}")
+    given = {} if known is None else {str(name): x for name, x in known.items()}
+    problem = Bayesian((cases, model, reports), priors, fixed, (given, start), timing)
+    if not problem.names:
+        raise ValueError("priors must name at least one parameter to estimate")
+    if not isinstance(start, Fit):
+        by_name("start", given, "free parameter", problem.names)
+    chains = checks.whole("chains", chains, 1, 100)
+    most = MOST_NUMBERS // (10 * chains * len(problem.names))
+    draws, warmup = checks.whole("draws", draws, 10, most), checks.whole("warmup", warmup, 0, most)
+    passes = chains * (_CANDIDATES + warmup + warmup // (2 * _BATCH) + draws)
+    particles = checked_work(problem, particles, passes, copies=chains)
+    generator = np.random.default_rng(variates.key(rng))
+    path, moves = np.empty((chains, draws, len(problem.names))), np.zeros(chains)
+    with Crew("sampling", passes) as crew:
+        swarms = [Swarm(problem, particles, crew) for _ in range(chains)]
+        sampler = _Chains(problem, swarms, crew, generator)
+        covariance, trust = _first_covariance(problem, start)
+        if isinstance(start, Fit):
+            problem.origin = on_grid(problem.origin, 1 / covariance.diagonal())
+        sampler.begin(np.isin(problem.names, list(given)), np.linalg.cholesky(covariance))
+        root = sampler.warm_up(warmup, covariance, trust)
+        for i in range(draws):
+            moves += sampler.advance(root)
+            path[:, i] = sampler.places
+        middle = np.median(path, axis=(0, 1))
+        final = filtered(
+            problem, middle, (max(particles, 1_000), 2, 0), variates.key(generator), crew
+        )
+    values = np.stack([s.to_natural(x) for s, x in zip(problem._scales, path.T, strict=True)]).T
+    table = pd.DataFrame({"acceptance": moves / draws}, pd.RangeIndex(chains, name="chain"))
+    fitted = final._fitted(problem.series.index())
+    review = plausibility.review(problem, middle, np.nan_to_num(fitted["fitted"]))
+    quartiles = [
+        prior.scale.to_estimation(prior.quantile(np.array([0.25, 0.75])))
+        for prior in problem.priors
+    ]
+    precision = (1.35 / np.ptp(quartiles, axis=1)) ** 2
+    details, remarks = step_bias.assess(problem, surrogate(problem), middle, precision)
+    if final.failure:
+        review["doubts"].append(
+            f"use the draws, since the medians do not allow the data: {final.failure}"
+        )
+        warnings.warn(review["doubts"][-1], stacklevel=2)
+    return Posterior(
+        problem,
+        values,
+        final,
+        details={"chains": table} | details,
+        doubts=review["doubts"],
+        remarks=review["remarks"] + remarks,
+    )

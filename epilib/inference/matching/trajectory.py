@@ -1,0 +1,150 @@
+"""Trajectory matching: the ODEs are the truth, and all the noise is in the reports."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.foundations import checks
+from epilib.inference.estimation import multistart
+from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
+from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
+from epilib.inference.state_space import plausibility, seasonality
+from epilib.inference.state_space.case_fit import CaseFit
+from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.transmission import Transmission
+
+_QUICK = 8_000  # rows × parameters², up to which all the profiles take a few seconds
+
+
+def _without_dispersion(reports: Any, *tables: Any) -> tuple:
+    """Return Poisson reports and the tables of values, with the dispersion taken out."""
+    if not isinstance(reports, Reports):
+        return reports, *tables
+    unused = reports.parameters[1:]
+    return replace(reports, noise="poisson"), *(
+        {k: v for k, v in table.items() if str(k) not in unused}
+        if hasattr(table, "items")
+        else table
+        for table in tables
+    )
+
+
+def fit_trajectory(
+    cases: Any,
+    model: CompartmentModel,
+    reports: Reports,
+    *,
+    start: Any,
+    fixed: Any = None,
+    method: str = "likelihood",
+    season: str = "constant",
+    knots: int = 6,
+    period: float | None = None,
+    unit: str | None = None,
+    initial_time: Any = None,
+    starts: int | None = None,
+) -> CaseFit:
+    """Fit the solution of a model's ODEs to reports, by Fisher scoring on its sensitivities.
+
+    Intervals are profile-likelihood ones. They ignore chance in the epidemic itself, and are too
+    narrow where that matters. If the data cannot tell some parameters apart, there is a warning
+    and ``converged`` is False.
+
+    Parameters
+    ----------
+    cases : anything that `read_cases` takes
+    model : CompartmentModel
+    reports : Reports
+    start : dict or Fit
+        The parameters to estimate, of the model and of the reports, each with a first guess. An
+        earlier fit gives those of its estimates that this model has and that are not in `fixed`.
+    fixed : dict, optional
+        The others. A parameter N or b that is in neither takes the table's population, or its
+        births per unit time. One that changes in steps is a dict or a Series by date or by time.
+        A parameter that is itself a time, in either dict, may be a date.
+    method : "likelihood" or "least_squares"
+        Least squares ignores the reports' noise, and simulates it as Poisson.
+    season : "constant", "sinusoid" or "spline"
+        What becomes of the model's beta. A sinusoid adds "amplitude" and "peak", the share of the
+        cycle at which β is highest. A spline in log β replaces it by "beta_1" to "beta_<knots>".
+        A guess for beta is enough for either.
+    knots : int
+    period : number or timedelta, optional
+        The length of the cycle; a year, if the times are dates or decimal years.
+    unit : "days", "weeks", "fortnights" or "years", optional
+        The model's unit of time, counted from 1 January of the first year. By default it is days
+        for dates, and the table's own otherwise: years, for a table of years and weeks. The
+        fit's ``clock`` says which.
+    initial_time : date or number, optional
+        When the model starts, written as the table's times are. By default it is one interval
+        before the first row.
+    starts : int, optional
+        How many searches to make; 1 is a local search from `start`. By default they go on, from
+        far and wide, until enough agree. ``details["maxima"]`` has each distinct end.
+
+    Examples
+    --------
+    >>> fit = epi.fit_trajectory(
+    ...     epi.datasets.boarding_school_influenza(),
+    ...     epi.sir(),
+    ...     epi.Reports(of="prevalence", noise="negative_binomial"),
+    ...     start={"beta": 1.5, "gamma": 0.4, "k": 10},
+    ...     fixed={"N": 763, "I0": 1, "rho": 1},
+    ... )
+    >>> fit.estimates.round(3).to_dict()
+    {'beta': 1.728, 'gamma': 0.541, 'k': 11.947}
+    """
+    squares = checks.choice("method", method, ("likelihood", "least_squares")) == "least_squares"
+    unused = []
+    if squares:
+        before = set(map(str, start)) if hasattr(start, "items") else set()
+        unused = sorted(before & {*getattr(reports, "parameters", ())[1:]})
+        reports, start, fixed = _without_dispersion(reports, start, fixed)
+    series, form = Series(cases, unit), seasonality.season(season, knots, period)
+    problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
+    problem.require_free()
+    if not squares:
+        reports._require_whole(series.cases[series.seen])
+    starts = multistart.checked_starts(starts)
+    problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
+    likelihood = TrajectoryLikelihood(problem, squares)
+    search = search_trajectories(likelihood, starts)
+    result = ProfileLikelihood(search, kinked=reports._is_capped)
+    result.quick = len(series.times) * len(problem.names) ** 2 <= _QUICK
+    multistart.report(search, result, misfit := likelihood.misfit(result.mle))
+
+    values = problem.values(theta := result.mle.theta)
+    table = problem.solve(values, slopes=True)[:, 0]
+    counts = table[:, problem.counted].sum(axis=1)
+    fitted = {"fitted": float(values["rho"]) * counts} | problem.states(table)
+    review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
+    review["remarks"] += [f"least squares does not estimate {name}" for name in unused]
+    if (
+        not squares
+        and (never := np.isinf(reports.log_likelihood(series.cases, counts, values))).any()
+    ):
+        result.maximum = -np.inf
+        review["doubts"].append(
+            f"no values were found that allow the count at time {series.index()[never][0]}; "
+            "try other starts, or negative-binomial noise"
+        )
+    elif misfit == plausibility.Misfit.CLEAR:
+        review["remarks"].append(
+            "the ODEs miss the data by more than the reports' noise explains, so the intervals are "
+            "too narrow; a fit with process noise would do better"
+        )
+    return CaseFit(
+        result,
+        series,
+        fitted,
+        problem.simulators(values, "deterministic"),
+        Transmission(problem, theta),
+        clock=problem.clock(),
+        free=len(result.names) + squares,
+        doubts=review["doubts"],
+        remarks=review["remarks"],
+    )

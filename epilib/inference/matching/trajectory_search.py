@@ -1,0 +1,216 @@
+"""The likelihood of reports about the ODEs' solution, and starts from which to maximise it."""
+
+import copy
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from epilib.foundations.progress import Progress
+from epilib.inference.estimation import multistart
+from epilib.inference.estimation.optimise import Evaluation, Search, climb, least_squares, penalised
+from epilib.inference.estimation.transforms import to_estimation
+from epilib.inference.state_space import plausibility
+from epilib.inference.state_space.model import Problem
+
+_FORGIVING = 2.0  # a dispersion under which a report may be half or twice its mean
+_HOPS = (0.7, 1.2, 0.3, 2.0)  # sizes, on the estimation scales
+
+
+@dataclass(frozen=True)
+class TrajectoryLikelihood:
+    """The likelihood, or the least-squares one. `Problem.solve` explains `rough` and `rows`."""
+
+    problem: Problem
+    squares: bool = False
+    rough: bool = False
+    rows: int | None = None
+
+    def __call__(self, theta: np.ndarray) -> Evaluation | None:
+        """Score theta."""
+        problem = self.problem
+        values, seen = problem.values(theta), problem.series.seen[: self.rows]
+        with np.errstate(all="ignore"):
+            try:
+                table = problem.solve(values, slopes=True, rough=self.rough, rows=self.rows)
+            except ValueError:  # a start that leaves S negative, say
+                return None
+            table, jacobians = (
+                table[seen][:, :, problem.counted].sum(axis=2),
+                problem.stretches(theta),
+            )
+            counts, slopes = table[:, 0], np.zeros((len(table), len(theta)))
+            slopes[:, problem.of_model] = table[:, 1:] * jacobians[problem.of_model]
+            if self.squares:
+                cases, rho = problem.series.cases[problem.series.seen], float(values["rho"])
+                slopes = rho * slopes + np.outer(counts, ~problem.of_model * jacobians)
+                found = least_squares(theta, cases - rho * counts, slopes, cases.max())
+            else:
+                found = problem.score(theta, counts, slopes)
+            sound = np.isfinite(found.loglik + found.gradient.sum() + found.information.sum())
+        return found if sound else None
+
+    def true_counts(self, theta: np.ndarray, slopes: bool = False) -> np.ndarray:
+        """Return what there is to report at each time."""
+        values = self.problem.values(theta)
+        table = self.problem.solve(values, slopes=slopes, rough=self.rough, rows=self.rows)
+        return table[:, 0, self.problem.counted].sum(axis=1)
+
+    def misfit(self, end: Evaluation) -> plausibility.Misfit:
+        """Judge what the solution misses."""
+        problem, seen = self.problem, self.problem.series.seen
+        # Solved as it was scored: without slopes the steps differ, and may pass their limit.
+        counts, cases = self.true_counts(end.theta, slopes=True)[seen], problem.series.cases[seen]
+        rho, dispersion = problem.noise(problem.values(end.theta))
+        errors = cases - rho * counts
+        variance = problem.reports._variance(counts, rho, dispersion)[0]
+        variance = np.mean(errors**2) if self.squares else variance
+        return plausibility.misfit(errors / np.sqrt(variance + 0.5), cases, rho * counts)
+
+
+class Starts:
+    """Thetas from which a search is likely to reach the highest maximum.
+
+    A long series has many maxima, in which the model's epidemics are out of step with the data's.
+    So each start is first led in: under forgiving noise, and through ever more of the series.
+    """
+
+    def __init__(self, problem: Problem, progress: Progress, effort: float = 1.0) -> None:
+        self.problem, self._progress = problem, progress
+        # In solutions with their sensitivities, of which a short series can afford more.
+        self.effort = effort * min(700 + 150_000 / len(problem.series.times), 2_500)
+        self._forgiving = forgiving = copy.copy(problem)
+        forgiving.reports = replace(problem.reports, noise="negative_binomial")
+        forgiving.forced_dispersion = _FORGIVING
+        self._dispersion = ~problem.of_model & (np.array(problem.names) != "rho")
+        self._bounds = problem.bounds
+
+    def spend(self, share: float = 1.0) -> None:
+        """Count a solution against the effort."""
+        self.effort -= share
+        self._progress.advance()
+
+    def _with_best_noise(
+        self, theta: np.ndarray, rows: int | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Return a score of the first rows, and theta with ρ and the dispersion by moments."""
+        problem, theta = self.problem, theta.copy()
+        self.spend(0.25 if rows is None else 0.1)
+        try:
+            counts = TrajectoryLikelihood(problem, rough=True, rows=rows).true_counts(theta)
+        except ValueError:
+            return -np.inf, theta
+        seen = problem.series.seen[:rows]
+        counts, cases = counts[seen] + 1e-9, problem.series.cases[:rows][seen]
+        rho = problem.noise(problem.values(theta))[0]
+        if "rho" in problem.names:
+            rho = min(max(cases.sum() / counts.sum(), 1e-6), 0.98)
+            theta[problem.names.index("rho")] = problem.scales["rho"].to_estimation(rho)
+        means = rho * counts + 0.1
+        excess = np.mean(((cases - means) ** 2 - means) / (means + 1) ** 2)
+        if self._dispersion.any():
+            scale = problem._scales[self._dispersion.argmax()]
+            theta[self._dispersion] = to_estimation([scale], [1 / np.clip(excess, 0.01, 1)])
+        # Unlike a likelihood, this prefers an epidemic at the wrong time to none at all.
+        return -float(np.sum((np.log1p(cases) - np.log1p(rho * counts)) ** 2)), theta
+
+    def _forgivingly(self, rows: int, theta: np.ndarray) -> Evaluation | None:
+        self.spend(0.2 + 0.8 * rows / len(self.problem.series.times))
+        return TrajectoryLikelihood(self._forgiving, rough=True, rows=rows)(theta)
+
+    def _rows_of(self, counts: int) -> int:
+        seen = self.problem.series.seen
+        return min(int(seen.cumsum().searchsorted(counts)) + 1, len(seen))
+
+    def _fitted(self, theta: np.ndarray, rows: int, free: np.ndarray) -> np.ndarray | None:
+        precision = 0.3 if rows < len(self.problem.series.times) else 0.02
+        held = partial(penalised, partial(self._forgivingly, rows), theta, precision)
+        if (here := held(theta)) is None:
+            return None
+        return climb(held, here, free & ~self._dispersion, self._bounds, 0.05, 15)[0].theta
+
+    def _led_in(self, theta: np.ndarray, rows: int, held: int = -1) -> np.ndarray | None:
+        """Fit the first rows, then twice as many, and so on."""
+        total, free = len(self.problem.series.times), np.arange(len(theta)) != held
+        while (found := self._fitted(theta, rows, free)) is not None:
+            if rows == total:
+                return np.where(self._dispersion, self._with_best_noise(found)[1], found)
+            theta, rows = found, 2 * rows if 3 * rows < total else total
+        return None
+
+    def _hops(self, search: Search, early: int) -> Iterator[np.ndarray | None]:
+        """Move one parameter away from the best end, and hold it there while the others follow."""
+        problem = self.problem
+        groups = problem.groups or list(np.eye(len(problem.names), dtype=bool))
+        # β comes up at every other turn: it sets the rhythm of the epidemics.
+        order = [x for group in groups[1:] or groups for x in (groups[0], group)]
+        opening = np.isin(problem.names, list(problem.opening))
+        while search.maxima:
+            best, uses = search.maxima[0].end, Counter[bytes]()
+            for group in itertools.cycle(order):
+                if search.maxima[0].end.loglik > best.loglik + 1:
+                    break
+                lap, turn = divmod(uses[group.tobytes()], len(_HOPS))
+                uses[group.tobytes()] += 1
+                for sign in (1, -1):
+                    hop = sign * _HOPS[turn] * (1 + lap * 0.618 % 1) * group
+                    theta = self._fitted(
+                        np.clip(best.theta + hop, *self._bounds), early, opening & ~group
+                    )
+                    yield (
+                        theta
+                        if theta is None
+                        else self._led_in(theta, len(problem.series.times), int(group.argmax()))
+                    )
+
+    def _screened(self, points: np.ndarray, rows: int | None) -> Iterator[np.ndarray]:
+        scored = [self._with_best_noise(theta, rows) for theta in points]
+        yield from (
+            theta for score, theta in sorted(scored, key=lambda x: -x[0]) if score > -np.inf
+        )
+
+    def candidates(self, search: Search, limited: bool = True) -> Iterator[np.ndarray]:
+        """Yield starts: from the user's, from the best of a wide scatter, and near the best end."""
+        problem, size = self.problem, len(self.problem.names)
+        few, some = self._rows_of(max(size, 4)), self._rows_of(max(2 * size, 10))
+        points = multistart.scattered(problem, 24 * size + 1_000)
+        at_first = self._screened(points[: 16 * size], some)
+        throughout = self._screened(points[16 * size : 24 * size], None)
+        unscreened, hops = iter(points[24 * size :]), self._hops(search, some)
+
+        def led_in(source: Iterator, rows: int) -> Iterator[np.ndarray | None]:
+            return (self._led_in(theta, rows) for theta in source)
+
+        turns = [led_in(at_first, some), led_in(throughout, len(problem.series.times))]
+        turns += [led_in(unscreened, few), hops, hops, led_in(at_first, few)]
+        turns += [led_in(unscreened, some), hops, hops]
+        sources = itertools.chain([led_in(iter([problem.origin]), some)], itertools.cycle(turns))
+        for source in itertools.islice(sources, 3_000):
+            if limited and self.effort < 0:
+                return
+            if (theta := next(source, None)) is not None:
+                yield theta
+
+
+def search_trajectories(
+    likelihood: TrajectoryLikelihood, starts: int | None, effort: float = 1.0
+) -> Search:
+    """Search from the problem's origin, and then widely; `effort` scales how long."""
+    problem, rough = likelihood.problem, replace(likelihood, rough=True)
+    with Progress("fitting") as progress:
+        source = Starts(problem, progress, effort)
+
+        def counted(theta: np.ndarray) -> Evaluation | None:
+            source.spend()
+            return rough(theta)
+
+        search = Search(counted, problem.scales, problem.origin)
+        # Binomial noise has walls, so even a local search needs leading in.
+        first = [problem.origin][problem.reports._is_capped :]
+        candidates = itertools.chain(first, source.candidates(search, starts is None))
+        patience = np.clip(300 / len(problem.series.times), 1, 4)
+        multistart.explore(search, candidates, starts, rough.misfit, 5, patience)
+    return search.continued(likelihood)

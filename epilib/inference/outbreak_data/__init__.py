@@ -1,0 +1,1 @@
+"""Outbreak_data."""

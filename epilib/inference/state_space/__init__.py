@@ -1,0 +1,1 @@
+"""State_space."""

@@ -1,0 +1,184 @@
+"""Whether a maximum means anything: checks of the data against what was asked of them.
+
+A doubt denies convergence, and a remark only qualifies it. Each names its cause and its cure.
+"""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.solvers.codegen import evaluate
+from epilib.dynamics.solvers.schedule import Course
+from epilib.inference.state_space import transmission
+from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.model import Problem
+
+# ODEs mimic an epidemic that took off late by a fraction of a case, but not by less than this.
+FEWEST_IN_ODES = 0.1
+
+
+def too_few_counts(series: Series, parameters: int) -> Iterator[str]:
+    """Doubt a curve that is fitted to hardly any counts above 0."""
+    if (count := int((series.cases > 0).sum())) < max(parameters, 2):
+        yield (
+            f"only {count} of the counts {'is' if count == 1 else 'are'} above 0, which cannot "
+            "show how an epidemic grows or falls; use more data, or shorter intervals"
+        )
+
+
+def short_of_a_cycle(series: Series, cycle: float | None) -> Iterator[str]:
+    """Doubt a seasonal shape that is fitted to less than one cycle."""
+    span = np.ptp(series.times[series.seen]) + series.step
+    if cycle and span < 0.98 * cycle:
+        yield (
+            f"the counts span only {span / cycle:.0%} of a seasonal cycle, so its shape cannot be "
+            "told from the epidemic's own; fix the season's parameters, or leave the season out"
+        )
+
+
+def of_counts(series: Series, reporting: np.ndarray, cycle: float | None) -> dict[str, list[str]]:
+    """Return the "doubts" and the "remarks" about a fit that reconstructs the susceptibles."""
+    doubts, remarks = list(short_of_a_cycle(series, cycle)), list[str]()
+    fractions, rate = np.mean(series.cases[series.cases > 0] % 1 > 0) > 0.5, reporting.mean()
+    if fractions or rate < 0.02:
+        sure = fractions and not 0.1 < rate < 1.05
+        (doubts if sure else remarks).append(
+            f"the cases {'are not whole numbers, and ' * bool(fractions)}come to {rate:.2g} of the "
+            "births; if they are rates, multiply them by the population to give counts"
+        )
+    return {"doubts": doubts, "remarks": remarks}
+
+
+def _fitted_cycle(problem: Problem, course: Course) -> float | None:
+    """Return the longest cycle whose shape is being estimated."""
+    if problem.cycle and set(problem.season.names) - {"beta"} & set(problem.names):
+        return problem.cycle
+    factors = (x for flow in problem.model.flows.values() for x in sp.Mul.make_args(flow.rate))
+    shapes = [x for x in factors if set(map(str, x.free_symbols)) & set(problem.names)]
+    return next(iter(transmission.cycles(problem.model, sp.Tuple(*shapes), course)), None)
+
+
+@lru_cache(maxsize=32)
+def _carriers(model: CompartmentModel) -> tuple[list[int], bool]:
+    """Return the compartments that hold infection, and whether it can arise without them."""
+    flows, infected = model.flows.values(), set(model.infected)
+    if not infected:  # those without which others do not move, and the stages that lead to them
+        for flow in flows:
+            others = (flow.rate.free_symbols & set(model.compartments)) - {flow.source}
+            infected |= {x for x in others if flow.rate.subs(x, 0) == 0}
+        for _ in model.compartments:
+            stages = (f for f in flows if f.target in infected and not f.rate.has(*infected))
+            infected |= {f.source for f in stages if f.source and infected.isdisjoint([f.source])}
+            infected -= {f.source for f in flows if f.rate.has(*infected - {f.source})}
+    none = dict.fromkeys(infected, 0)
+    imported = any(f.target in infected and f.rate.subs(none) != 0 for f in flows)
+    return [i for i, x in enumerate(model.compartments) if x in infected], imported
+
+
+def _first_cases(problem: Problem, course: Course) -> float:
+    places, imported = _carriers(problem.model)
+    state = course.state
+    if state.sum() < 2 or imported:  # in shares of a population; or in no need of a first case
+        return math.inf
+    return state[places].sum() if places else state[state > 1e-9].min()
+
+
+def _rise(counts: np.ndarray, first: int, middle: int) -> float:
+    """Return the growth of the running total, in logarithms per report."""
+    totals = np.nancumsum(counts) + 1e-300
+    return math.log(totals[middle] / totals[first]) / (middle - first)
+
+
+def _early_start(problem: Problem, values: dict, fitted: np.ndarray) -> Iterator[str]:
+    series, counts = problem.series, np.nan_to_num(problem.series.cases)
+    first, totals = int((counts > 0).argmax()), counts.cumsum()
+    middle = int(totals.searchsorted(totals[-1] / 2))
+    wait = (series.times[first] - problem.initial_time) / series.step
+    if wait < 3.5 or middle <= first or totals[-1] < 20 or not series.seen[first:middle].all():
+        return
+    # Followed back at the pace of its rise, the epidemic would have been this small at the start.
+    rise, system = _rise(counts, first, middle), problem.system
+    if counts[first] * math.exp(-rise * wait) > 1e-3 * float(values["rho"]):
+        return
+    may_wait = system.varies_in_time or len(problem._course.values) > 1
+    may_wait |= _carriers(problem.model)[1] or len(system.compartments) in system.ends[:, 0]
+    if not may_wait or _rise(fitted, first, middle) < 0.7 * rise:
+        yield (
+            f"the model starts {wait:.0f} reports before the first case, too long for an epidemic "
+            "that then grows so fast; drop the rows before "
+            f"{series.written(series.times[first])}, and start the model just before that"
+        )
+
+
+def _lasting_infection(problem: Problem, course: Course) -> Iterator[str]:
+    """Question a unit of time that nobody chose, if in it hardly anyone ever recovers."""
+    system, series, places = problem.system, problem.series, _carriers(problem.model)[0]
+    exits = np.isin(system.ends[:, 0], places) & ~np.isin(system.ends[:, 1], places)
+    if series.unit and series.unit_is_assumed and exits.any():
+        state, now = np.maximum(course.state, 1), problem.initial_time
+        rates = evaluate(system.rates.address, now, now, state, course.values[0], len(exits))
+        pace = (rates / np.append(state, 1)[system.ends[:, 0]])[exits].max()
+        if 0 < pace * np.ptp(series.times) < 1:
+            yield (
+                f"an illness lasts {series.lasting(1 / pace)} on average, longer than the whole "
+                f"series; if the rates are not meant per {series.unit[:-1]}, give unit="
+            )
+
+
+def review(
+    problem: Problem, theta: np.ndarray, fitted: np.ndarray, fewest: float = 0.5
+) -> dict[str, list[str]]:
+    """Return the "doubts" and the "remarks" about a model's fit, whose mean reports are given.
+
+    Any start from less than one case is remarked on. One from less than the `fewest` is doubted:
+    by default, what would round to nobody.
+    """
+    values = problem.values(theta)
+    doubts = [*too_few_counts(problem.series, int(problem.of_model.sum()))]
+    try:
+        course = problem.course(values)
+    except ValueError:  # between two modes of a posterior
+        return {"doubts": doubts, "remarks": []}
+    doubts += short_of_a_cycle(problem.series, _fitted_cycle(problem, course))
+    doubts += _early_start(problem, values, fitted)
+    remarks = [*problem.remarks, *_lasting_infection(problem, course)]
+    if (first := _first_cases(problem, course)) < 0.995:
+        chosen = not problem.opening.isdisjoint(problem.names)
+        (doubts if chosen and first < fewest else remarks).append(
+            f"the infection starts with {first:.2g} of a person, less than one first case; "
+            "fix it at 1, or start the model later"
+        )
+    return {"doubts": doubts, "remarks": remarks}
+
+
+def causes(problem: Problem) -> str:
+    """Return what to add to a refusal: whatever in the data explains a search's failure."""
+    doubts = review(problem, problem.origin, np.zeros(len(problem.series.times)), 0)["doubts"]
+    return "".join(f". Note that {doubt}" for doubt in doubts)
+
+
+class Misfit(IntEnum):
+    """How far a fit misses the data, beyond what its own noise explains."""
+
+    NONE = 0
+    SLIGHT = 1
+    CLEAR = 2
+    GROSS = 3
+
+
+def misfit(residuals: np.ndarray, cases: np.ndarray, fitted: np.ndarray) -> Misfit:
+    """Judge Pearson's residuals by their size, and by how alike they are from one to the next."""
+    n, size, calm = len(residuals), max(np.mean(residuals**2), 1e-9), np.arcsinh(residuals)
+    correlation = calm[1:] @ calm[:-1] / (calm @ calm + 0.1 * n)
+    # In standard errors, roughly; the tails of counts make that of the size half as large again.
+    excess = max(math.log(size) * math.sqrt(n / 2) / 1.9, correlation * math.sqrt(n))
+    if excess < 3:
+        return Misfit.NONE if excess < 2 else Misfit.SLIGHT
+    logs, missed = np.log1p(cases), np.mean((np.log1p(cases) - np.log1p(fitted)) ** 2)
+    gross = missed > max((0.2 if size > 10 else 0.5) * logs.var(), 0.1)
+    return Misfit.GROSS if gross else Misfit.CLEAR

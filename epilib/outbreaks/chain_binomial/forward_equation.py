@@ -1,0 +1,174 @@
+"""The laws of a chain binomial, by moving probability from state to state.
+
+A law is an array over (k, column): k have been infected, and the column stands for the number of
+infectives. Column 0 means none, so the outbreak is over. The same steps serve every arithmetic.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epilib.foundations.progress import Progress
+from epilib.outbreaks.binomial_mixtures import binomial_mixture
+from epilib.outbreaks.final_size.large_population import FULL_FLOOR
+
+_LARGEST_IN_FULL = 200
+_FEW_STATES = 300  # a larger chain keeps its far tails for as long as they are this few
+
+Spread = Callable[[int, np.ndarray, float], np.ndarray]
+
+
+def occupied(mass: np.ndarray) -> np.ndarray:
+    """Return the positions along the first axis that hold any mass."""
+    return np.flatnonzero((mass != 0).reshape(len(mass), -1).any(axis=1))
+
+
+def binomial(x: int, hit: Any, miss: Any) -> np.ndarray:
+    """Return the chances that 0..x of x are hit, in any arithmetic; arrays add trailing axes."""
+    hits, misses = [hit * 0 + 1], [miss * 0 + 1]
+    for _ in range(x):
+        hits.append(hits[-1] * hit)
+        misses.append(misses[-1] * miss)
+    terms = [hits[j] * misses[x - j] * math.comb(x, j) for j in range(x + 1)]
+    if isinstance(hit, np.ndarray | float):
+        return np.array(terms, float)
+    return np.fromiter(terms, object)
+
+
+@dataclass
+class Chain:
+    """A chain binomial in one arithmetic.
+
+    Attributes
+    ----------
+    start : numpy.ndarray
+        The law at generation 0.
+    infectives : numpy.ndarray
+        The number that each column stands for. Just [0, 1] if only "none or some" matters.
+    spread : callable
+        From k, the mass in each column but the first, and the floor: the law of the new cases.
+    first_infectives : number
+        The mean number of infectives at generation 0.
+    """
+
+    start: np.ndarray
+    infectives: np.ndarray
+    spread: Spread
+    first_infectives: Any = None
+    floor: float = FULL_FLOOR
+    dropped: float = 0.0
+
+    def _move(self, law: np.ndarray, into: np.ndarray, k: int) -> np.ndarray:
+        new = self.spread(k, law[k, 1:], self.floor)
+        columns = law.shape[1]
+        if columns == 2:
+            into[k, 0] += new[0]
+            into[k + 1 :, 1] += new[1:]
+        else:  # j new cases lead to row k + j and column j: a diagonal
+            into.reshape(-1, *into.shape[2:])[k * columns :: columns + 1][: len(new)] += new
+        return new
+
+    def final_size(self) -> np.ndarray:
+        """Return the law of k at the end. One pass does, since k rises until the outbreak stops."""
+        law = self.start.copy()
+        with Progress("final size", len(law)) as progress:
+            for k in range(len(law)):
+                self._move(law, law, k)
+                progress.advance()
+        return law[:, 0]
+
+    def _drop_negligible(self, law: np.ndarray) -> None:
+        active, n = law[:, 1:], len(law)
+        if n > _LARGEST_IN_FULL + 1 and np.count_nonzero(active > FULL_FLOOR) > _FEW_STATES:
+            self.floor = 1e-18 / n**3
+        negligible = active < self.floor
+        self.dropped += float(active[negligible].sum())
+        active[negligible] = 0.0
+
+    def history(self, last: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """Yield, up to generation `last` or the end, the law and the mean number of infectives.
+
+        Column 0 holds only the outbreaks that stop in that very generation. Mass that the caller
+        removes from a law goes no further.
+        """
+        law, zero = self.start.copy(), self.start[0, 0] * 0
+        yield law, self.first_infectives
+        with Progress("generations") as progress:
+            for _ in range(last):
+                if law.dtype == float and law.ndim == 2:
+                    self._drop_negligible(law)
+                active = occupied(law[:, 1:])
+                if not active.size:
+                    return
+                following, cases = law * 0, zero
+                for k in active:
+                    new = self._move(law, following, int(k))
+                    cases = cases + np.arange(len(new)).astype(new.dtype) @ new
+                law = following
+                progress.advance()
+                yield law, cases
+
+    def state(self, generation: int) -> np.ndarray:
+        """Return the law at a generation, with every finished outbreak in column 0."""
+        finished = self.start[:, 0] * 0
+        for law, _ in self.history(generation):
+            finished = finished + law[:, 0]
+        law[:, 0] = finished
+        return law
+
+    def _endings(self, or_no_susceptibles: bool) -> Iterator[np.ndarray]:
+        """Yield, for each of the generations 0..n+1, the mass that ends in it, by k."""
+        count = len(self.start) + 1
+        for law, _ in self.history(count - 1):
+            if or_no_susceptibles:
+                law[-1, 0] = law[-1].sum()
+                law[-1, 1:] *= 0
+            count -= 1
+            yield law[:, 0].copy()
+        yield from [self.start[:, 0] * 0] * count
+
+    def duration(self, or_no_susceptibles: bool) -> np.ndarray:
+        """Return the law of the generation in which the outbreak ends."""
+        endings = self._endings(or_no_susceptibles)
+        return np.fromiter((ending.sum() for ending in endings), self.start.dtype)
+
+    def size_and_duration(self, or_no_susceptibles: bool) -> np.ndarray:
+        """Return the joint law, with a row for each size."""
+        return np.stack(list(self._endings(or_no_susceptibles)), axis=1)
+
+    def means(self, generations: int) -> np.ndarray:
+        """Return the mean susceptibles and infectives, with a row for each generation."""
+        left = np.arange(len(self.start))[::-1].astype(self.start.dtype)
+        means = np.repeat(self.start[:1, :2] * 0, generations + 1, axis=0)
+        finished = means[0, 0]
+        for t, (law, infectives) in enumerate(self.history(generations)):
+            finished = finished + left @ law[:, 0]
+            means[t, 0], means[t, 1] = finished + left @ law[:, 1:].sum(axis=1), infectives
+        means[t + 1 :, 0].fill(finished)
+        return means
+
+
+def spread_in_doubles(hazards: np.ndarray) -> Spread:
+    """Return a `Chain.spread` from -log(escape) by k and column."""
+    n = len(hazards) - 1
+    return lambda k, mass, floor: binomial_mixture(
+        float(n - k), hazards[k, 1:].copy(), mass.copy(), n - k + 1, floor
+    )
+
+
+def spread_plainly(
+    n: int, infectives: np.ndarray, chances: Callable[[int, int], tuple[Any, Any]]
+) -> Spread:
+    """Return a `Chain.spread` for any arithmetic, from (x, y) -> (infection, escape)."""
+
+    def spread(k: int, mass: np.ndarray, _: float) -> np.ndarray:
+        total = np.repeat(mass[:1] * 0, n - k + 1, axis=0)
+        for column in occupied(mass):
+            row = binomial(n - k, *chances(n - k, int(infectives[column + 1])))
+            total = total + row * mass[column : column + 1]
+        return total
+
+    return spread

@@ -1,0 +1,141 @@
+"""Trying a student's answer, on inputs that may have to stay secret."""
+
+import copy
+import os
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from IPython.utils.capture import capture_output
+
+from epilib.workbook.marking.comparisons import Judge
+from epilib.workbook.marking.exercise import Verdict
+
+_SOLVERS = tuple(
+    f"{Path(__file__).parents[2] / folder}{os.sep}"
+    for folder in (
+        "outbreaks",
+        "dynamics",
+        "inference",
+        "workbook/assignments",
+        "workbook/coursework",
+        "workbook/marking",
+        "workbook/exercises",
+    )
+)
+
+
+class Trial(NamedTuple):
+    """One input. Trials with the same `about` make one test, and must all succeed."""
+
+    about: str
+    judge: Judge
+    arguments: tuple
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    error: BaseException | None
+    borrowed: bool
+
+
+def _watched(function: Callable, arguments: tuple) -> _Outcome:
+    """Call a function, and note whether it ran any of epilib's mathematics, by whatever name."""
+    supplied = {getattr(argument, "__code__", None) for argument in arguments}
+    borrowed: list[bool] = []
+
+    def watch(frame: Any, event: str, value: Any) -> None:
+        if frame.f_code.co_filename.startswith(_SOLVERS) and frame.f_code not in supplied:
+            borrowed[:] = [True]
+
+    own = copy.deepcopy(arguments)  # the judge needs them unchanged
+    before = sys.gettrace(), threading.gettrace()
+    result, failure = None, None
+    threading.settrace(watch)
+    sys.settrace(watch)
+    try:
+        result = function(*own)
+    except (Exception, SystemExit) as error:
+        failure = error
+    finally:
+        sys.settrace(before[0])
+        threading.settrace(before[1])
+    return _Outcome(result, failure, bool(borrowed))
+
+
+def _failure(error: BaseException, secret: bool) -> str:
+    if secret:  # the message might quote an input
+        return f"raised {type(error).__name__}"
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename and frame.line]
+    place = f" at `{own[-1].line}`" if own else ""
+    return f"raised {type(error).__name__}{place}: {error}"
+
+
+def _call_shown(arguments: tuple) -> str:
+    if not any(isinstance(argument, Real) for argument in arguments):
+        return ""
+    return f" Arguments: ({', '.join(str(x) if isinstance(x, Real) else '…' for x in arguments)})."
+
+
+_UNATTEMPTED = Verdict(False, "Not attempted yet.")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A function to write, if there are `trials`; or else a value, which `judge` compares."""
+
+    hint: str
+    trials: Callable[[np.random.Generator], Iterable[Trial]] | None = None
+    judge: Judge | None = None
+
+    def tried(self, answer: Any, numbers: Any, rng: np.random.Generator, secret: bool) -> Verdict:
+        """Test `answer`. The message starts "2 of 3 tests passed", if any could be tried."""
+        if answer is ... or answer is None:
+            return _UNATTEMPTED
+        # What the student's code prints might give away an input, and its warnings are no fault.
+        with capture_output(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            if self.judge:
+                fault = self.judge(answer, (numbers,))
+                return self._verdict({"your numbers": fault and f"the answer {fault}."})
+            return self._function_tried(answer, rng, secret)
+
+    def _function_tried(self, answer: Any, rng: np.random.Generator, secret: bool) -> Verdict:
+        assert self.trials
+        if not callable(answer):
+            return Verdict(False, "✗ The answer should be a function.")
+        faults: dict[str, str] = {}
+        silent = True
+        for about, judge, arguments in self.trials(rng):
+            if faults.setdefault(about, ""):
+                continue
+            result, error, borrowed = _watched(answer, arguments)
+            if borrowed:
+                return Verdict(False, "✗ This function calls epilib, so it earns no marks.")
+            nothing = result is None or result is ...
+            silent = silent and nothing and error is None
+            if error is not None:
+                fault = f"your function {_failure(error, secret)}"
+            elif nothing:
+                fault = "your function returned nothing"
+            else:
+                fault = (found := judge(result, arguments)) and f"the result {found}"
+            faults[about] = fault and f"{fault}.{'' if secret else _call_shown(arguments)}"
+        if silent:
+            return Verdict(False, "Not attempted yet, or a return is missing.")
+        return self._verdict(faults)
+
+    def _verdict(self, faults: dict[str, str]) -> Verdict:
+        passed = sum(not fault for fault in faults.values())
+        lines = [f"{passed} of {len(faults)} test{'s' * (len(faults) > 1)} passed"]
+        lines += [f"✗ {about}: {x}" if x else f"✓ {about}" for about, x in faults.items()]
+        if passed < len(faults):
+            lines.append(f"Hint: {self.hint}")
+        return Verdict(passed == len(faults), "\n".join(lines))
