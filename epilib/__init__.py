@@ -9,6 +9,7 @@ Examples
 """
 
 from importlib import import_module as _import_module
+from typing import Any as _Any
 
 from epilib.foundations import interrupts as _interrupts
 
@@ -57,14 +58,14 @@ _HOMES = {
     "Choice": "workbook.widgets",
     "Slider": "workbook.widgets",
     "explore": "workbook.widgets",
-    "check": "workbook.exercises",
+    "check": "workbook.marking.exercise",
     "Assignment": "workbook.assignments.assignment",
 }
 
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> object:
+def __getattr__(name: str) -> _Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'epilib' has no attribute {name!r}")
     with _interrupts.interrupts_held:

@@ -1,1 +1,12 @@
-"""What the lessons need: figures, widgets, exercises and the command line."""
+"""What the lessons need. Nothing else in the package imports this.
+
+`cli` is the `epilib` command, and the place to start. `widgets` has the sliders, `outputs` runs
+notebooks, `book` makes web pages of them, and `keys` finds their answers. `marking` judges an
+answer. `assignments` is the student's side of an assignment, and `course` the lecturer's.
+"""
+
+from pathlib import Path
+
+# A wheel carries the notebooks inside this folder, and a clone beside the package.
+_PACKAGED = Path(__file__).parent / "notebooks"
+NOTEBOOKS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "notebooks"

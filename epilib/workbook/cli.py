@@ -13,20 +13,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from epilib import __version__
+from epilib.workbook import NOTEBOOKS
 
 _DEFAULT_FOLDER = "epilib-workbook"
-
-
-def _bundled_lessons() -> Path:
-    packaged = Path(__file__).parent / "notebooks"
-    return packaged if packaged.is_dir() else Path(__file__).parents[2] / "notebooks"
 
 
 def copy_workbook(folder: Path) -> tuple[list[str], list[str]]:
     """Copy the lessons that `folder` lacks; return their names, and those of its changed ones."""
     folder.mkdir(parents=True, exist_ok=True)
     copied, changed = [], []
-    for lesson in sorted(_bundled_lessons().glob("*.ipynb")):
+    for lesson in sorted(NOTEBOOKS.glob("*.ipynb")):
         target = folder / lesson.name
         if not os.path.lexists(target):
             # Not copy(), which would pass on the permissions of a read-only installation.
@@ -125,16 +121,14 @@ def _assign(arguments: argparse.Namespace) -> int:
         arguments.class_list.expanduser(), arguments.id_column, arguments.encoding, arguments.sheet
     )
     print(*remarks, sep="\n", flush=True)
-    print(
-        *assign(students, _absolute(arguments.folder), _bundled_lessons() / "assignments"), sep="\n"
-    )
+    print(*assign(students, _absolute(arguments.folder), NOTEBOOKS / "assignments"), sep="\n")
     return 0
 
 
 def _book(folder: Path) -> int:
     from epilib.workbook.book import build_book
 
-    build_book(sorted(_bundled_lessons().glob("*.ipynb")), folder)
+    build_book(sorted(NOTEBOOKS.glob("*.ipynb")), folder)
     print(f"Open {folder / 'index.html'} in a browser.")
     return 0
 

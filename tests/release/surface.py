@@ -8,8 +8,9 @@ import warnings
 import pandas as pd
 
 import epilib as epi
-from epilib.workbook import cli, exercises
-from epilib.workbook.coursework.papers import PAPERS
+from epilib.workbook import cli
+from epilib.workbook.assignments.paper import papers
+from epilib.workbook.marking import exercise
 from tests.public_calls import CALLS, CHAIN, FLU, NOISE, RATES, SCENARIOS, SIR, SIS
 
 
@@ -104,6 +105,6 @@ def surface():
         },
         "results": made,
         "commands": commands(),
-        "exercises": sorted(exercises.catalogue()),
-        "papers": {name: sorted(paper.parts) for name, paper in PAPERS.items()},
+        "exercises": sorted(exercise.catalogue()),
+        "papers": {name: sorted(paper.parts) for name, paper in papers().items()},
     }

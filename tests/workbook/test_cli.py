@@ -99,3 +99,10 @@ def test_the_wheel_carries_the_workbook(tmp_path):
     home = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert Path(home.strip()).parents[2].samefile(tmp_path)
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == NAMES
+    code = (
+        "import epilib as epi, inspect; from epilib.workbook.assignments.paper import papers; "
+        "assert epi.check('mean-age', 3.3e6 / (2_000 * 26 * 4.5)); "
+        "print(inspect.getfile(papers()['3-extinction'].draw))"
+    )
+    key = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert Path(key.strip()).parents[5].samefile(tmp_path)

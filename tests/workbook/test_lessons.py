@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from nbval.kernel import CURRENT_ENV_KERNEL_NAME, start_new_kernel
 
-from epilib.workbook.exercises import catalogue
+from epilib.workbook.marking.exercise import catalogue
 from epilib.workbook.outputs import WIDGET_VIEW
 from tests.workbook.lesson_use import CHECK, drive_widgets, run, worked_solutions
 

@@ -10,8 +10,8 @@ from IPython import get_ipython
 
 from epilib.foundations import checks
 from epilib.workbook.assignments import handout
-from epilib.workbook.coursework.papers import PAPERS
-from epilib.workbook.marking.exercise import Verdict
+from epilib.workbook.assignments.paper import papers
+from epilib.workbook.marking.comparisons import Verdict
 
 
 def _stage() -> str:
@@ -55,8 +55,8 @@ class Assignment:
     """
 
     def __init__(self, name: str, *, student: str = "", **numbers: Any) -> None:
-        self.name, self.student = checks.choice("name", name, PAPERS), student
-        self._paper = PAPERS[name]
+        self.name, self.student = checks.choice("name", name, papers()), student
+        self._paper = papers()[name]
         kinds = self._paper.numbers.__annotations__
         if set(numbers) != set(kinds):
             raise TypeError(f"the numbers of {name} must be {list(kinds)}, not {list(numbers)}")

@@ -2,8 +2,10 @@
 
 import random
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
+from epilib.workbook import keys
 from epilib.workbook.marking.comparisons import Mistakes, equal_to
 from epilib.workbook.marking.trials import Part, Trial
 
@@ -29,6 +31,12 @@ class Paper(NamedTuple):
     numbers: Any  # a NamedTuple class
     draw: Callable[[Dice], Any]
     parts: dict[str, Part]
+
+
+@cache
+def papers() -> dict[str, Paper]:
+    """Return the assignments, by the names of their notebooks."""
+    return keys.collected("assignments", "PAPERS")
 
 
 def formula_part(

@@ -19,10 +19,10 @@ from traitlets.config import PyFileConfigLoader
 
 from epilib.foundations.progress import Progress
 from epilib.workbook.assignments import handout
+from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course import secret
 from epilib.workbook.course.class_list import Student
 from epilib.workbook.course.export import write_table
-from epilib.workbook.coursework.papers import PAPERS
 
 _CONFIGURATION = '''"""Settings for nbgrader. Add your own at the end."""
 
@@ -45,7 +45,7 @@ def _lay_out(root: Path, sources: Path) -> None:
     if not (root / "nbgrader_config.py").exists():
         (root / "nbgrader_config.py").write_text(_CONFIGURATION, encoding="utf-8")
     if not (root / "source").exists():  # only once, so that an assignment can be dropped
-        for name in PAPERS:
+        for name in papers():
             (root / "source" / name).mkdir(parents=True)
             shutil.copyfile(sources / f"{name}.ipynb", root / "source" / name / f"{name}.ipynb")
 
@@ -117,7 +117,7 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
             continue
         notebook = nbformat.read(original, as_version=4)
         for cell in notebook.cells:
-            if path.stem in PAPERS and handout.cell_name(cell, [handout.NUMBERS]):
+            if path.stem in papers() and handout.cell_name(cell, [handout.NUMBERS]):
                 cell.source = handout.numbers_cell(
                     path.stem, student, key.numbers(path.stem, student)
                 )

@@ -15,8 +15,8 @@ from nbgrader.preprocessors import Execute
 from nbval.kernel import CURRENT_ENV_KERNEL_NAME, NbvalKernelspecManager
 from traitlets import Integer
 
+from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course.secret import Secret
-from epilib.workbook.coursework.papers import PAPERS
 
 _MARK = re.compile(r"(?s)BEGIN HIDDEN TESTS\s+assignment(\.mark\(.*\))\s+#+ END HIDDEN TESTS\s*$")
 _PASSED = re.compile(r"(\d+) of (\d+) tests? passed")
@@ -48,7 +48,7 @@ class Run(Execute):
         """Run the notebook, each time without the cells that have lost the kernel."""
         name, student = resources["nbgrader"]["notebook"], resources["nbgrader"]["student"]
         self._marker = None
-        if name in PAPERS:
+        if name in papers():
             secret = Secret(Path.cwd())
             # A new object, since the student's own may hold other numbers.
             self._marker = (

@@ -5,7 +5,7 @@ from typing import Any
 from nbgrader import preprocessors, utils
 
 from epilib.workbook.assignments import handout
-from epilib.workbook.coursework.papers import PAPERS
+from epilib.workbook.assignments.paper import papers
 
 GUIDE = "marking-guide"  # the tag of a cell that only markers see
 NO_NUMBERS = 'raise RuntimeError("This copy has no numbers. Ask your lecturer for your own.")'
@@ -16,7 +16,7 @@ class HideNumbers(preprocessors.NbGraderPreprocessor):
 
     def preprocess_cell(self, cell: Any, resources: Any, index: int) -> tuple:
         """Replace the cell of numbers."""
-        if resources["nbgrader"]["notebook"] in PAPERS and handout.cell_name(
+        if resources["nbgrader"]["notebook"] in papers() and handout.cell_name(
             cell, [handout.NUMBERS]
         ):
             cell.source = NO_NUMBERS

@@ -14,9 +14,9 @@ from nbgrader.api import Gradebook
 from nbgrader.preprocessors import NbGraderPreprocessor
 
 from epilib.workbook.assignments import handout
+from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course.hiding import GUIDE, NO_NUMBERS
 from epilib.workbook.course.secret import Secret
-from epilib.workbook.coursework.papers import PAPERS
 
 _NEW_CELL = {"code": v4.new_code_cell, "markdown": v4.new_markdown_cell, "raw": v4.new_raw_cell}
 
@@ -124,7 +124,7 @@ class Mend(NbGraderPreprocessor):
             texts = {cell.name: cell.source for cell in stored}
             for cell in cells:
                 key = cell.metadata.get("nbgrader", {}).get("grade_id")
-                if key == handout.NUMBERS and name in PAPERS:
+                if key == handout.NUMBERS and name in papers():
                     own = handout.numbers_cell(name, student, Secret(root).numbers(name, student))
                     notes += self._check_numbers(cell, own, student)
                 elif key and utils.is_locked(cell):

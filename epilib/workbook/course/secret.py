@@ -7,8 +7,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-from epilib.workbook.assignments.paper import Dice
-from epilib.workbook.coursework.papers import PAPERS
+from epilib.workbook.assignments.paper import Dice, papers
 
 FILE = "course.json"
 FORMAT = 1
@@ -42,7 +41,7 @@ class Secret:
 
     def numbers(self, name: str, student: str) -> dict[str, Any]:
         """Return a student's parameters and data for an assignment."""
-        return PAPERS[name].draw(Dice(self._seed("numbers", name, student)))._asdict()
+        return papers()[name].draw(Dice(self._seed("numbers", name, student)))._asdict()
 
     def test_seed(self, name: str, student: str) -> int:
         """Return the seed of the hidden inputs. One student's tell nothing of another's."""

@@ -1,10 +1,14 @@
-"""Ways to compare a result with the truth.
+"""Comparing a result with the truth, as mathematics and not as text.
 
-A judge takes a result and the arguments that gave it, and returns what is wrong or "". It never
-quotes a number, or says too large or too small: that would let a student home in on the answer.
+A judge takes a result and the arguments that gave it, and returns what is wrong or "". Unless it is
+`revealing`, it never quotes a number, or says too large or too small: in an assignment, that would
+let a student home in on the answer.
 """
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import mpmath
@@ -13,12 +17,25 @@ import sympy as sp
 from scipy import stats
 
 from epilib.foundations import checks
-from epilib.workbook.marking.exercise import formula_fault
 
 Judge = Callable[[Any, tuple], str]
 Mistakes = Mapping[str, Callable[..., Any]]
 
 STANDARD_ERRORS = 5.3  # a right simulation is further out than this once in ten million
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """What a check found."""
+
+    correct: bool
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.correct
+
+    def __repr__(self) -> str:
+        return self.message
 
 
 def as_numbers(result: Any, shape: tuple[int, ...]) -> np.ndarray | str:
@@ -39,6 +56,81 @@ def as_numbers(result: Any, shape: tuple[int, ...]) -> np.ndarray | str:
     return array if array.shape == shape else "has the wrong number of entries"
 
 
+def _direction(given: np.ndarray, wanted: np.ndarray, first: int, tolerance: float) -> str:
+    """Say how the `first` wrong entry differs."""
+    value, truth = given.flat[first], wanted.flat[first]
+    where = f" at position {first}" if wanted.ndim else ""
+    if abs(value - truth) < 0.02 * abs(truth):
+        digits = math.ceil(-math.log10(tolerance)) + 1
+        return f"is close{where}, but not close enough (if you rounded, keep {digits} digits)"
+    return f"is too {'large' if value > truth else 'small'}{where}"
+
+
+def number_fault(
+    result: Any, right: Any, tolerance: float, floor: float = 0.0, revealing: bool = False
+) -> str:
+    """Say how numbers differ from `right`, beyond a relative `tolerance` plus a `floor`."""
+    wanted = np.asarray(right, float)
+    if isinstance(given := as_numbers(result, wanted.shape), str):
+        kind = f"a list of {wanted.size} numbers" if wanted.ndim else "a single number"
+        return f"should be {kind}, and is {checks.shown(result)}" if revealing else given
+    if not (wrong := np.flatnonzero(~np.isclose(given, wanted, tolerance, floor))).size:
+        return ""
+    if revealing:
+        return _direction(given, wanted, wrong[0], tolerance)
+    if (given < -floor).any() and (wanted >= 0).all():
+        return "is negative" + " in places" * bool(given.ndim)
+    if given.ndim and np.allclose(given, wanted, 0, tolerance * abs(wanted).max()):
+        return "is right in its largest entries, but not in its smallest"
+    return "is wrong, or not accurate enough"
+
+
+def formula_fault(answer: Any, right: sp.Expr, above: int = 0) -> str:
+    """Say how a formula differs from `right`, where the symbols exceed `above` by less than 1."""
+    # Symbols are matched by name, since the student's may carry other assumptions.
+    names = sorted(symbol.name for symbol in right.free_symbols)
+    if not isinstance(answer, sp.Expr):
+        return f"should be a SymPy expression in {', '.join(names)}, and is {checks.shown(answer)}"
+    if extra := sorted({symbol.name for symbol in answer.free_symbols} - set(names)):
+        return f"should depend on {', '.join(names)} only, and holds {', '.join(extra)}"
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        # Values that make sense for counts, probabilities and rates alike. They all differ,
+        # since a right formula may have a denominator such as a - b.
+        shares = rng.choice(range(18, 84), len(names), replace=False).tolist()
+        values = {
+            symbol.name: sp.Integer(share // 9)
+            if symbol.is_integer
+            else above + sp.Rational(share, 101)
+            for symbol, share in zip(sorted(right.free_symbols, key=str), shares, strict=True)
+        }
+        given, wanted = (
+            formula.subs({s: values[s.name] for s in formula.free_symbols}).evalf(20)
+            for formula in (answer, right)
+        )
+        error = abs(given - wanted)  # a right formula may pass through complex numbers
+        if not (error.is_Number and error.is_finite) or error > 1e-10 * abs(wanted):
+            where = ", ".join(f"{name} = {value}" for name, value in values.items())
+            return f"has the wrong value, for instance at {where}"
+    return ""
+
+
+def judge_by(
+    fault: Callable[[Any, Any], str], right: Callable[..., Any], mistakes: Mistakes | None
+) -> Judge:
+    """Judge by `fault(result, truth)`; but if the result is a usual mistake, say which."""
+
+    def judge(result: Any, arguments: tuple) -> str:
+        if not (found := fault(result, right(*arguments))):
+            return ""
+        for diagnosis, mistake in (mistakes or {}).items():
+            if not fault(result, mistake(*arguments)):
+                return diagnosis
+        return found
+
+    return judge
+
+
 def close_to(
     right: Callable[..., Any],
     tolerance: float = 1e-4,
@@ -46,39 +138,14 @@ def close_to(
     mistakes: Mistakes | None = None,
 ) -> Judge:
     """Judge numbers, each to a relative `tolerance` plus an absolute `floor`."""
-
-    def judge(result: Any, arguments: tuple) -> str:
-        wanted = checks.floats("right", right(*arguments))
-        if isinstance(given := as_numbers(result, wanted.shape), str):
-            return given
-        if np.allclose(given, wanted, tolerance, floor):
-            return ""
-        for diagnosis, mistake in (mistakes or {}).items():
-            if np.allclose(given, mistake(*arguments), tolerance, floor):
-                return diagnosis
-        if (given < -floor).any() and (wanted >= 0).all():
-            return "is negative" + " in places" * bool(given.ndim)
-        if given.ndim and np.allclose(given, wanted, 0, tolerance * abs(wanted).max()):
-            return "is right in its largest entries, but not in its smallest"
-        return "is wrong, or not accurate enough"
-
-    return judge
+    return judge_by(partial(number_fault, tolerance=tolerance, floor=floor), right, mistakes)
 
 
 def equal_to(
     right: Callable[..., sp.Expr], above: int = 0, mistakes: Mistakes | None = None
 ) -> Judge:
     """Judge a formula by its values, so that any equal form passes."""
-
-    def judge(result: Any, symbols: tuple) -> str:
-        if not (fault := formula_fault(result, right(*symbols), above)):
-            return ""
-        for diagnosis, mistake in (mistakes or {}).items():
-            if not formula_fault(result, mistake(*symbols), above):
-                return diagnosis
-        return fault
-
-    return judge
+    return judge_by(partial(formula_fault, above=above), right, mistakes)
 
 
 def drawn_from(law: Callable[..., tuple]) -> Judge:

@@ -1,29 +1,17 @@
-"""Comparing a student's answer with the right one, as mathematics and not as text."""
+"""The lessons' exercises, which a student checks with `epi.check`."""
 
-import math
+import difflib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from epilib.foundations import checks
-
-
-@dataclass(frozen=True, repr=False)
-class Verdict:
-    """What a check found."""
-
-    correct: bool
-    message: str
-
-    def __bool__(self) -> bool:
-        return self.correct
-
-    def __repr__(self) -> str:
-        return self.message
-
+from epilib.workbook import keys
+from epilib.workbook.marking.comparisons import Verdict, formula_fault, judge_by, number_fault
+from epilib.workbook.marking.trials import attempt
 
 _UNATTEMPTED = Verdict(False, "Not attempted yet: replace the ... with your answer.")
 
@@ -52,9 +40,8 @@ class Exercise:
             return self._wrong("the answer is a function: pass its name, without calling it.")
         for arguments in self.inputs:
             call = f"for the arguments ({', '.join(map(checks.shown, arguments))})"
-            try:
-                result = answer(*arguments)
-            except Exception as error:
+            result, error = attempt(answer, arguments)
+            if error is not None:
                 return self._wrong(f"{call} your function raised {type(error).__name__}: {error}.")
             if result is ...:
                 return _UNATTEMPTED
@@ -63,13 +50,9 @@ class Exercise:
         return verdict
 
     def _judge(self, answer: Any, arguments: tuple, subject: str) -> Verdict:
-        fault = self._fault(answer, self.right(*arguments))
-        if not fault:
+        if not (fault := judge_by(self._fault, self.right, self.mistakes)(answer, arguments)):
             return Verdict(True, "✓ Correct.")
-        for diagnosis, mistake in self.mistakes.items():
-            if not self._fault(answer, mistake(*arguments)):
-                return self._wrong(diagnosis)
-        return self._wrong(f"{subject} {fault}.")
+        return self._wrong(fault if fault in self.mistakes else f"{subject} {fault}.")
 
     def _wrong(self, problem: str) -> Verdict:
         return Verdict(False, f"✗ Not yet: {problem}\nHint: {self.hint}")
@@ -79,55 +62,35 @@ class Exercise:
             return "is None (is a return missing?)"
         if isinstance(right, sp.Expr) and right.free_symbols:
             return formula_fault(answer, right)
-        return _number_fault(answer, right, self.tolerance)
+        return number_fault(answer, right, self.tolerance, revealing=True)
 
 
-def _number_fault(answer: Any, right: Any, tolerance: float) -> str:
-    wanted = checks.floats("right", right)
-    try:
-        given = checks.floats("answer", answer)
-    except (TypeError, ValueError):
-        kind = "a list of numbers" if wanted.ndim else "a number"
-        return f"should be {kind}, and is {checks.shown(answer)}"
-    if given.shape != wanted.shape:
-        kind = f"a list of {wanted.size} numbers" if wanted.ndim else "a single number"
-        return f"should be {kind}, and is {checks.shown(answer)}"
-    wrong = np.flatnonzero(~np.isclose(given, wanted, rtol=tolerance, atol=0))
-    if not wrong.size:
-        return ""
-    first, truth = given.flat[wrong[0]], wanted.flat[wrong[0]]
-    place = f" at position {wrong[0]}" if wanted.ndim else ""
-    if abs(first - truth) < 0.02 * abs(truth):
-        digits = math.ceil(-math.log10(tolerance)) + 1
-        return f"is close{place}, but not close enough (if you rounded, keep {digits} digits)"
-    return f"is too {'large' if first > truth else 'small'}{place}"
+@cache
+def catalogue() -> dict[str, Exercise]:
+    """Return every exercise by name. A name is for good: students' notebooks hold it."""
+    return keys.collected("exercises", "EXERCISES")
 
 
-def formula_fault(answer: Any, right: sp.Expr, above: int = 0) -> str:
-    """Say how a formula differs from `right`, where the symbols exceed `above` by less than 1."""
-    # Symbols are matched by name, since the student's may carry other assumptions.
-    names = sorted(symbol.name for symbol in right.free_symbols)
-    if not isinstance(answer, sp.Expr):
-        return f"should be a SymPy expression in {', '.join(names)}, and is {checks.shown(answer)}"
-    if extra := sorted({symbol.name for symbol in answer.free_symbols} - set(names)):
-        return f"should depend on {', '.join(names)} only, and holds {', '.join(extra)}"
-    rng = np.random.default_rng(0)
-    for _ in range(5):
-        # Values that make sense for counts, probabilities and rates alike. They all differ,
-        # since a right formula may have a denominator such as a - b.
-        shares = rng.choice(range(18, 84), len(names), replace=False).tolist()
-        values = {
-            symbol.name: sp.Integer(share // 9)
-            if symbol.is_integer
-            else above + sp.Rational(share, 101)
-            for symbol, share in zip(sorted(right.free_symbols, key=str), shares, strict=True)
-        }
-        given, wanted = (
-            formula.subs({s: values[s.name] for s in formula.free_symbols}).evalf(20)
-            for formula in (answer, right)
-        )
-        error = abs(given - wanted)  # a right formula may pass through complex numbers
-        if not (error.is_Number and error.is_finite) or error > 1e-10 * abs(wanted):
-            where = ", ".join(f"{name} = {value}" for name, value in values.items())
-            return f"has the wrong value, for instance at {where}"
-    return ""
+def check(name: str, answer: Any) -> Verdict:
+    """Check the answer to an exercise, and hint without giving it away.
+
+    Parameters
+    ----------
+    name : str
+        The exercise, as its lesson names it.
+    answer : number, SymPy expression or function
+        ``...`` stands for no attempt, and is not an error.
+
+    Examples
+    --------
+    >>> epi.check("first-case", ...)
+    Not attempted yet: replace the ... with your answer.
+    >>> epi.check("first-case", 0.99).correct
+    False
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"name must be the name of an exercise, not {checks.shown(name)}")
+    if name not in catalogue():
+        nearest = difflib.get_close_matches(name, catalogue(), n=1, cutoff=0)[0]
+        raise ValueError(f"name must be that of an exercise, such as {nearest!r}, not {name!r}")
+    return catalogue()[name].mark(answer)

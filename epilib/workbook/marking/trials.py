@@ -15,21 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from IPython.utils.capture import capture_output
 
-from epilib.workbook.marking.comparisons import Judge
-from epilib.workbook.marking.exercise import Verdict
+from epilib.workbook import keys
+from epilib.workbook.marking.comparisons import Judge, Verdict
 
-_SOLVERS = tuple(
-    f"{Path(__file__).parents[2] / folder}{os.sep}"
-    for folder in (
-        "outbreaks",
-        "dynamics",
-        "inference",
-        "workbook/assignments",
-        "workbook/coursework",
-        "workbook/marking",
-        "workbook/exercises",
-    )
-)
+_PACKAGE = Path(__file__).parents[2]
+_OWN = ("outbreaks", "dynamics", "inference", "workbook/assignments", "workbook/marking")
+# Where the code lies that could answer for a student.
+SOLVERS = tuple(f"{folder}{os.sep}" for folder in [*(_PACKAGE / x for x in _OWN), keys.FOLDER])
 
 
 class Trial(NamedTuple):
@@ -40,34 +32,33 @@ class Trial(NamedTuple):
     arguments: tuple
 
 
-class _Outcome(NamedTuple):
-    result: Any
-    error: BaseException | None
-    borrowed: bool
+def attempt(function: Callable, arguments: tuple) -> tuple[Any, BaseException | None]:
+    """Call a student's function on copies of some arguments; return its result and any error."""
+    own = copy.deepcopy(arguments)  # the judge needs them unchanged
+    try:
+        return function(*own), None
+    except (Exception, SystemExit) as error:
+        return None, error
 
 
-def _watched(function: Callable, arguments: tuple) -> _Outcome:
-    """Call a function, and note whether it ran any of epilib's mathematics, by whatever name."""
-    supplied = {getattr(argument, "__code__", None) for argument in arguments}
+def _watched(function: Callable, arguments: tuple) -> tuple[Any, BaseException | None, bool]:
+    """Do as `attempt` does, and note whether any of epilib's mathematics ran, by whatever name."""
+    allowed = {getattr(x, "__code__", None) for x in (attempt, *arguments)}
     borrowed: list[bool] = []
 
     def watch(frame: Any, event: str, value: Any) -> None:
-        if frame.f_code.co_filename.startswith(_SOLVERS) and frame.f_code not in supplied:
+        if frame.f_code.co_filename.startswith(SOLVERS) and frame.f_code not in allowed:
             borrowed[:] = [True]
 
-    own = copy.deepcopy(arguments)  # the judge needs them unchanged
     before = sys.gettrace(), threading.gettrace()
-    result, failure = None, None
     threading.settrace(watch)
     sys.settrace(watch)
     try:
-        result = function(*own)
-    except (Exception, SystemExit) as error:
-        failure = error
+        outcome = attempt(function, arguments)
     finally:
         sys.settrace(before[0])
         threading.settrace(before[1])
-    return _Outcome(result, failure, bool(borrowed))
+    return *outcome, bool(borrowed)
 
 
 def _failure(error: BaseException, secret: bool) -> str:

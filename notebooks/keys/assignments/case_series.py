@@ -10,9 +10,7 @@ import pandas as pd
 import sympy as sp
 from scipy import integrate, optimize, special, stats
 
-from epilib.dynamics.compartments.standard_models import sir
-from epilib.inference.filtering.particle_filter import particle_filter
-from epilib.inference.state_space.observation import Reports
+import epilib as epi
 from epilib.workbook.assignments.paper import Dice, Paper, formula_part
 from epilib.workbook.marking.comparisons import as_numbers, close_to
 from epilib.workbook.marking.trials import Part, Trial
@@ -170,11 +168,11 @@ def filter_fit(mine: Numbers) -> np.ndarray:
     """Return the estimate and interval from a cubic through the filter's log-likelihoods."""
     table = pd.DataFrame({"time": range(1, len(mine.cases) + 1), "cases": mine.cases})
     known = {"gamma": mine.gamma, "N": mine.N, "I0": mine.I0, "rho": mine.rho}
-    model, reports = sir(), Reports(of="incidence", noise="poisson")
+    model, reports = epi.sir(), epi.Reports(of="incidence", noise="poisson")
     centre = _free_start(mine)[0]
     betas, rng = centre * np.linspace(0.88, 1.12, 13), np.random.default_rng(0)
     heights = [
-        particle_filter(
+        epi.particle_filter(
             table,
             model,
             reports,
@@ -209,7 +207,7 @@ def _spread(beta: sp.Symbol, gamma: sp.Symbol, I0: sp.Symbol) -> sp.Expr:
     return (limit / I0**2).subs(r, beta - gamma)
 
 
-PAPER = Paper(
+_PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -245,3 +243,5 @@ PAPER = Paper(
         ),
     },
 )
+
+PAPERS = {"4-case-series": _PAPER}

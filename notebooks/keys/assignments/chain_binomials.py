@@ -9,7 +9,7 @@ import sympy as sp
 from scipy import stats
 from scipy.sparse import csgraph
 
-from epilib.outbreaks.chain_binomial.families import Greenwood, ReedFrost
+import epilib as epi
 from epilib.workbook.assignments.paper import Dice, Paper, formula_part
 from epilib.workbook.marking.comparisons import close_to, drawn_from, equal_to
 from epilib.workbook.marking.trials import Part, Trial
@@ -59,8 +59,8 @@ def _rules(rng: np.random.Generator) -> dict[str, tuple[Any, Callable]]:
     """Return each model, with its p given, and its chance of escaping y infectives."""
     p = round(rng.uniform(0.1, 0.3), 3)
     return {
-        "Greenwood": (partial(Greenwood, p=p), lambda y: (1 - p) ** np.minimum(y, 1)),
-        "Reed-Frost": (partial(ReedFrost, p=p), lambda y: (1 - p) ** y),
+        "Greenwood": (partial(epi.Greenwood, p=p), lambda y: (1 - p) ** np.minimum(y, 1)),
+        "Reed-Frost": (partial(epi.ReedFrost, p=p), lambda y: (1 - p) ** y),
     }
 
 
@@ -125,7 +125,7 @@ def _mean_trials(rng: np.random.Generator) -> Iterator[Trial]:
 
 
 def _size(susceptibles: int, p: Any) -> Any:
-    return ReedFrost(susceptibles=susceptibles, p=p).final_size()
+    return epi.ReedFrost(susceptibles=susceptibles, p=p).final_size()
 
 
 def _tail_trials(rng: np.random.Generator) -> Iterator[Trial]:
@@ -137,7 +137,7 @@ def _tail_trials(rng: np.random.Generator) -> Iterator[Trial]:
 
 
 def _polynomial_trials(rng: np.random.Generator) -> Iterator[Trial]:
-    judge = equal_to(lambda n, p, z: ReedFrost(susceptibles=n, p=p).generating_function(size=z))
+    judge = equal_to(lambda n, p, z: epi.ReedFrost(susceptibles=n, p=p).generating_function(size=z))
     for n in (3, int(rng.integers(6, 9))):
         yield Trial("the polynomial", judge, (n, sp.Rational(int(rng.integers(10, 30)), 100), z))
 
@@ -149,7 +149,7 @@ def _simulation_trials(rng: np.random.Generator) -> Iterator[Trial]:
 
 
 def _motel(batch: int, eta: float, p: float, stay: int, *, method: str = "mean_path") -> Any:
-    model = ReedFrost(susceptibles=batch, infectives=0, p=p, outside=eta)
+    model = epi.ReedFrost(susceptibles=batch, infectives=0, p=p, outside=eta)
     return getattr(model, method)(generations=stay).iloc[-1]
 
 
@@ -167,7 +167,7 @@ def _per_thousand(mine: Numbers) -> tuple[float, float]:
     return end["infectives"], 1000 * (1 - mine.eta) - end["susceptibles"]
 
 
-PAPER = Paper(
+_PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -222,3 +222,5 @@ PAPER = Paper(
         ),
     },
 )
+
+PAPERS = {"2-chain-binomials": _PAPER}

@@ -149,7 +149,7 @@ def _crowd_trials(rng: np.random.Generator) -> Iterator[Trial]:
             yield Trial(about, close_to(final_order, 0, 1e-3), arguments)
 
 
-PAPER = Paper(
+_PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -192,3 +192,5 @@ PAPER = Paper(
         ),
     },
 )
+
+PAPERS = {"3-extinction": _PAPER}

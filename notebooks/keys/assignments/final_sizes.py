@@ -11,8 +11,7 @@ import numpy as np
 import sympy as sp
 from scipy import optimize
 
-from epilib.outbreaks.final_size.standard_sir import StandardSIR
-from epilib.outbreaks.periods.families import Constant, Exponential
+import epilib as epi
 from epilib.workbook.assignments.paper import Dice, Paper, formula_part
 from epilib.workbook.marking.comparisons import close_to
 from epilib.workbook.marking.trials import Part, Trial
@@ -46,7 +45,7 @@ def _recovered_first(s: sp.Symbol, a: sp.Symbol, d: sp.Symbol) -> sp.Expr:
 
 def _isolated(s: sp.Symbol, a: sp.Symbol, d: sp.Symbol) -> sp.Expr:
     still_ill = sp.integrate(a * sp.exp(-a * t), (t, d, sp.oo))
-    return _recovered_first(s, a, d) + still_ill * Constant(d).laplace(s)
+    return _recovered_first(s, a, d) + still_ill * epi.Constant(d).laplace(s)
 
 
 def _solved(n: int, m: int, rate: Any, first: Callable, later: Callable, most: int) -> list:
@@ -112,8 +111,10 @@ def _accuracy_trials(rng: np.random.Generator) -> Iterator[Trial]:
 
 
 def _magnification(mine: Numbers, n: int = 60) -> float:
-    period, m = Exponential(mine.recovery_rate), mine.infectives
-    model = StandardSIR(susceptibles=n, infectives=m, contact_rate=mine.contact_rate, period=period)
+    period, m = epi.Exponential(mine.recovery_rate), mine.infectives
+    model = epi.StandardSIR(
+        susceptibles=n, infectives=m, contact_rate=mine.contact_rate, period=period
+    )
     return max(
         math.comb(n, k) * period.laplace(mine.contact_rate * (n - k) / n) ** (m + k) / p
         for k, p in enumerate(model.final_size().probabilities)
@@ -129,20 +130,20 @@ def _overflow(mine: Numbers, day: float | None = None) -> float:
     return 1 - _law(mine, day, mine.beds).sum()
 
 
-PAPER = Paper(
+_PAPER = Paper(
     Numbers,
     _draw,
     {
         "two-stages": formula_part(
             "What is the mean of a product of independent random variables?",
             (s, a, b),
-            lambda s, a, b: Exponential(a).laplace(s) * Exponential(b).laplace(s),
+            lambda s, a, b: epi.Exponential(a).laplace(s) * epi.Exponential(b).laplace(s),
             {"takes a and b for means": lambda s, a, b: 1 / ((1 + a * s) * (1 + b * s))},
         ),
         "delayed": formula_part(
             "A constant is independent of everything.",
             (s, a, d),
-            lambda s, a, d: Exponential(a).laplace(s) * Constant(d).laplace(s),
+            lambda s, a, d: epi.Exponential(a).laplace(s) * epi.Constant(d).laplace(s),
             {},
         ),
         "isolated": formula_part(
@@ -183,3 +184,5 @@ PAPER = Paper(
         ),
     },
 )
+
+PAPERS = {"1-final-sizes": _PAPER}

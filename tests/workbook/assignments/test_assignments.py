@@ -11,16 +11,16 @@ import nbformat
 import numpy as np
 import pytest
 import sympy as sp
+from epilib.workbook.keys.assignments import case_series, extinction, final_sizes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import epilib as epi
-from epilib.workbook.assignments.paper import Dice
-from epilib.workbook.coursework.papers import PAPERS, case_series, extinction, final_sizes
+from epilib.workbook.assignments.paper import Dice, papers
 
 FOLDER = Path(__file__).parents[3] / "notebooks" / "assignments"
-SIZES, CHAINS, EXTINCTION, SERIES = PAPERS
+SIZES, CHAINS, EXTINCTION, SERIES = papers()
 DOUBLES = "with mp.workprec(53):\n            return"
 
 
@@ -40,11 +40,11 @@ def marked(name, part, old="", new="", seed=2):
     return names["assignment"]._with_secret(seed).mark(part, function).message
 
 
-@pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.parametrize("name", papers())
 def test_form(name):
     marks = {key: cell.metadata.nbgrader for key, cell in cells(name).items()}
     assert sum(x.get("points", 0) for x in marks.values()) == 100
-    assert {key for key, x in marks.items() if x.grade and x.locked} == set(PAPERS[name].parts)
+    assert {key for key, x in marks.items() if x.grade and x.locked} == set(papers()[name].parts)
     stated = ""
     for key, cell in cells(name).items():
         assert marks[key].grade_id == key
@@ -53,7 +53,7 @@ def test_form(name):
         if marks[key].grade:
             assert f"({marks[key].points} marks)" in stated
             assert marks[key].locked or "Marking guide" in cell.source
-        if key in PAPERS[name].parts:
+        if key in papers()[name].parts:
             assert "✗" not in cell.outputs[0].data["text/plain"]
         if key.startswith("question"):
             stated = cell.source
@@ -97,7 +97,7 @@ def test_a_linear_solver_gets_the_small_community_only():
 
 @pytest.fixture
 def assignment():
-    return epi.Assignment(CHAINS, **PAPERS[CHAINS].draw(Dice(1))._asdict())
+    return epi.Assignment(CHAINS, **papers()[CHAINS].draw(Dice(1))._asdict())
 
 
 def test_any_equal_form_passes(assignment):
@@ -130,9 +130,9 @@ def test_marking_reveals_no_input_and_checking_no_answer(assignment, capsys):
     assert assignment.check("released", 1e-3).message == assignment.check("released", 1e3).message
 
 
-@pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.parametrize("name", papers())
 def test_each_student_is_tried_on_other_inputs(name):
-    for part in PAPERS[name].parts.values():
+    for part in papers()[name].parts.values():
         if part.trials and not isinstance(next(iter(part.trials(rng(0)))).arguments[0], sp.Symbol):
             first, second = (repr([x.arguments for x in part.trials(rng(i))]) for i in (0, 1))
             assert re.sub(r"0x\w+", "", first) != re.sub(r"0x\w+", "", second)
@@ -154,7 +154,7 @@ def test_plain_nbgrader_cannot_give_marks_for_nothing(assignment, monkeypatch):
 @settings(max_examples=15)
 @given(st.integers(0, 2**256))
 def test_every_students_problems_are_well_posed(seed):
-    hall, dormitory, community = (PAPERS[x].draw(Dice(seed)) for x in (SIZES, CHAINS, EXTINCTION))
+    hall, dormitory, community = (papers()[x].draw(Dice(seed)) for x in (SIZES, CHAINS, EXTINCTION))
     assert final_sizes._overflow(hall, 0.3) < 0.05 < final_sizes._overflow(hall, 4)
     assert hall.contact_rate * -math.expm1(-hall.recovery_rate * hall.isolation_day) < (
         hall.recovery_rate
@@ -168,7 +168,7 @@ def test_every_students_problems_are_well_posed(seed):
 @settings(max_examples=4)
 @given(st.integers(0, 2**256))
 def test_every_students_outbreak_has_an_inner_estimate(seed):
-    mine = PAPERS[SERIES].draw(Dice(seed))
+    mine = papers()[SERIES].draw(Dice(seed))
     estimate, lower, upper = case_series.ode_fit(*mine)
     assert 0.5 < lower < estimate < upper < 1.5
     assert sum(mine.cases) > 200

@@ -11,8 +11,8 @@ import pytest
 import epilib as epi
 from epilib.workbook import cli
 from epilib.workbook.assignments.handout import is_untouched, problems_in, read_copy
+from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course.secret import Secret
-from epilib.workbook.coursework.papers import PAPERS
 
 NAME = "1-final-sizes"
 DATA = Path(__file__).parents[2] / "data"
@@ -47,12 +47,12 @@ def made(tmp_path_factory):
 def course(made, tmp_path):
     """Return a copy of the course with only its first assignment."""
     shutil.copytree(made, tmp_path / "course")
-    for name in list(PAPERS)[1:]:
+    for name in list(papers())[1:]:
         shutil.rmtree(tmp_path / "course" / "source" / name)
     return tmp_path / "course"
 
 
-@pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.parametrize("name", papers())
 def test_a_handout_has_its_own_numbers_and_gives_nothing_away(made, name):
     text = handout(made, "b", name).read_text("utf-8")
     secret = json.loads((made / "course.json").read_text())["secret"]

@@ -12,10 +12,10 @@ import openpyxl
 import pytest
 from nbgrader.api import Gradebook
 
+from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course.secret import Secret
-from epilib.workbook.coursework.papers import PAPERS
 
-SIZES, CHAINS, *_ = PAPERS
+SIZES, CHAINS, *_ = papers()
 CLASS = """Student ID;First name;Last name
 model;Zoë;Müller
 =blank;=1+1;@SUM(A1)
@@ -74,7 +74,7 @@ def model(course, name):
 
 
 def submit_everything(course):
-    for name in PAPERS:
+    for name in papers():
         hand_in(course, "model", name, model(course, name))
     hand_in(course, BLANK, SIZES, {})
     hand_in(course, COPY, CHAINS, model(course, CHAINS), owner="model")
@@ -110,7 +110,7 @@ def course(tmp_path_factory):
     run(course, "nbgrader", "autograde", SIZES, *unruly)
     run(course, "nbgrader", "autograde", "*")
     with gradebook(course) as book:
-        for name in PAPERS:
+        for name in papers():
             for grade in book.find_submission_notebook(name, name, "model").grades:
                 if grade.needs_manual_grade:
                     grade.manual_score, grade.needs_manual_grade = grade.max_score, False
@@ -130,8 +130,8 @@ def lost(course, student, name):
     """Return the marks lost in each autograded part."""
     with gradebook(course) as book:
         grades = book.find_submission_notebook(name, name, student).grades
-        short = {x.name: x.max_score - x.score for x in grades if x.name in PAPERS[name].parts}
-    assert set(short) == set(PAPERS[name].parts)
+        short = {x.name: x.max_score - x.score for x in grades if x.name in papers()[name].parts}
+    assert set(short) == set(papers()[name].parts)
     return {part: marks for part, marks in short.items() if marks}
 
 
@@ -140,7 +140,7 @@ def marks(course):
         return {(row["student_id"], row["assignment"]): row for row in csv.DictReader(file)}
 
 
-@pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.parametrize("name", papers())
 def test_the_model_solution_gets_full_marks(course, name):
     assert lost(course, "model", name) == {}
     row = marks(course)["model", name]
@@ -168,7 +168,7 @@ def test_the_mean_field_loses_the_mean_path(course):
 
 
 def test_a_loop_a_crash_and_damaged_cells_cost_only_their_own_marks(course):
-    assert set(lost(course, "endless", SIZES)) == set(PAPERS[SIZES].parts) - {"delayed"}
+    assert set(lost(course, "endless", SIZES)) == set(papers()[SIZES].parts) - {"delayed"}
 
 
 def test_a_corrupt_file_is_flagged_and_a_missing_one_is_told_apart(course):

@@ -2,8 +2,8 @@ import pytest
 import sympy as sp
 
 import epilib as epi
-from epilib.workbook.exercises import catalogue
-from epilib.workbook.marking.exercise import formula_fault
+from epilib.workbook.marking.comparisons import formula_fault
+from epilib.workbook.marking.exercise import catalogue
 
 theta = sp.Symbol("theta")
 

@@ -1,0 +1,1 @@
+"""The answers that `epi.check` holds students to, by unit. No notebook cell shows them."""

@@ -1,0 +1,260 @@
+"""The answers to the exercises of lessons 00 to 04: final sizes."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+import epilib as epi
+from epilib.workbook.marking.exercise import Exercise
+
+EXERCISES: dict[str, Exercise] = {}
+
+_theta, _c, _t = sp.symbols("theta c t", positive=True)
+
+
+# The check of the starting page
+
+EXERCISES |= {
+    "first-case": Exercise(
+        right=lambda: epi.Exponential().laplace(2),
+        hint="Two events race, and each wins in proportion to its rate.",
+        mistakes={
+            "that is the chance that the contact wins.": lambda: 1 - epi.Exponential().laplace(2)
+        },
+        tolerance=0.011,
+    ),
+}
+
+
+# Lesson 01: infectious periods
+
+
+def _stages() -> list[sp.Expr]:
+    return [epi.Exponential(rate).laplace(_theta) for rate in (3, 1.5)]
+
+
+def _derivative(order: int) -> sp.Expr:
+    return sp.exp(3 - sp.sqrt(9 + 4 * _theta)).diff(_theta, order).subs(_theta, 0)
+
+
+def _recovers_first() -> sp.Expr:
+    return sp.integrate(sp.exp(-_theta * _t) * epi.Exponential().density(_t), (_t, 0, _c))
+
+
+EXERCISES |= {
+    "two-stages": Exercise(
+        right=lambda: sp.Mul(*_stages()),
+        hint="What must happen in each stage for you to escape both?",
+        mistakes={
+            "the times add, but their transforms do not.": lambda: sp.Add(*_stages()),
+            "that is one exponential stage with the same mean.": lambda: epi.Exponential().laplace(
+                _theta
+            ),
+        },
+    ),
+    "variance-from-transform": Exercise(
+        right=lambda: _derivative(2) - _derivative(1) ** 2,
+        hint="Each derivative of the transform at zero gives a moment.",
+        mistakes={
+            "that is the mean of the square.": lambda: _derivative(2),
+            "that is the mean.": lambda: -_derivative(1),
+        },
+    ),
+    "at-least-one": Exercise(
+        right=lambda: 1 - epi.Uniform().laplace(1.5),
+        hint="At what rate does the patient meet somebody?",
+        mistakes={
+            "you have treated the escapes as independent.": lambda: (
+                1 - epi.Uniform().laplace(0.5) ** 3
+            ),
+            "that is the chance of infecting nobody.": lambda: epi.Uniform().laplace(1.5),
+        },
+    ),
+    "isolation": Exercise(
+        right=lambda: _recovers_first() + sp.exp(-_c) * sp.exp(-_theta * _c),
+        hint="Split the expectation by whether recovery or isolation comes first.",
+        mistakes={"you have left out the patients who are isolated.": _recovers_first},
+    ),
+}
+
+
+# Lesson 02: the final size
+
+
+def _one_of_two(infectives: int) -> sp.Expr:
+    rate = sp.Symbol("lambda", positive=True)
+    model = epi.StandardSIR(susceptibles=2, infectives=infectives, contact_rate=rate)
+    return model.final_size(exact=True).pmf(1)
+
+
+def _passed(thresholds: Sequence, periods: Sequence, rate: float, m: int) -> np.ndarray:
+    return np.sort(thresholds) <= rate / len(thresholds) * np.cumsum(periods)[m - 1 : -1]
+
+
+def _after_vaccination(rate: float, above: int) -> float:
+    return (
+        epi.StandardSIR(susceptibles=30, contact_rate=rate, period=epi.Constant())
+        .final_size()
+        .sf(above)
+    )
+
+
+def _school(conditional: bool) -> float:
+    law = epi.StandardSIR(susceptibles=200, contact_rate=3).final_size()
+    return law.support[21:] @ law.probabilities[21:] / (law.sf(20) if conditional else 1)
+
+
+EXERCISES |= {
+    "two-and-two": Exercise(
+        right=lambda: _one_of_two(2),
+        hint="The equation for l = 0 gives P₀; put that into the one for l = 1.",
+        mistakes={"that is for one initial infective.": lambda: _one_of_two(1)},
+    ),
+    "sellke-rule": Exercise(
+        right=lambda *outbreak: np.cumprod(_passed(*outbreak)).sum(),
+        hint="Take the thresholds in increasing order, and keep a running total of the pressure.",
+        mistakes={
+            "the outbreak is over at the first threshold that it misses.": (
+                lambda *outbreak: _passed(*outbreak).sum()
+            ),
+        },
+        inputs=[
+            ([0.9, 0.2, 3.0], [1.0, 2.0, 0.5, 1.0], 1.0, 1),
+            ([0.1, 1.3, 1.4], [1.0, 0.2, 9.0, 1.0], 3.0, 1),
+            ([0.8, 0.6], [0.5, 4.0, 4.0], 2.0, 1),
+            ([1.7, 0.4, 1.1, 0.7], [0.3, 0.7, 0.6, 1.0, 1.1, 0.2], 2.0, 2),
+            ([2.5, 0.4, 1.1, 0.7], [0.1, 0.2, 0.7, 0.6, 0.1, 5.0, 5.0], 2.0, 3),
+        ],
+    ),
+    "vaccination": Exercise(
+        right=lambda: _after_vaccination(0.9, 10),
+        hint="Work out the rate for one pair, and keep that the same in the smaller model.",
+        mistakes={
+            "with that contact rate, each pair meets more often than before.": (
+                lambda: _after_vaccination(1.5, 10)
+            ),
+            "that is the chance of 10 or more.": lambda: _after_vaccination(0.9, 9),
+        },
+    ),
+    "given-take-off": Exercise(
+        right=lambda: _school(conditional=True),
+        hint="Conditional probabilities must sum to 1.",
+        mistakes={
+            "you have dropped the small sizes, but not rescaled the rest.": (
+                lambda: _school(conditional=False)
+            ),
+        },
+    ),
+}
+
+
+# Lesson 03: when arithmetic fails
+
+
+def _law(n: int, m: int, rate: float) -> epi.Distribution:
+    return epi.StandardSIR(
+        susceptibles=n, infectives=m, contact_rate=rate, period=epi.Constant()
+    ).final_size()
+
+
+EXERCISES |= {
+    "small-chance": Exercise(
+        right=lambda theta, t: -math.expm1(-theta * t),
+        hint="NumPy has a function for the exponential of a small number, less one.",
+        mistakes={
+            "the subtraction from 1 has cancelled your digits.": (
+                lambda theta, t: 1 - math.exp(-theta * t)
+            ),
+            "θt is a good approximation only while it is small.": lambda theta, t: theta * t,
+        },
+        inputs=[(2.0, 0.5), (1e-9, 1e-9), (1e-6, 3.0), (1e-12, 0.7)],
+        tolerance=1e-12,
+    ),
+    "far-tail": Exercise(
+        right=lambda: _law(200, 1, 0.5).sf(180),
+        hint="The answer is tiny. Can you reach it without subtracting?",
+        mistakes={
+            "it is possible, so its probability is not zero.": lambda: 0.0,
+            "that is the chance of 180 or more.": lambda: _law(200, 1, 0.5).sf(179),
+        },
+    ),
+    "many-bits": Exercise(
+        right=lambda n, rate: _law(n, 1, rate).probabilities,
+        hint="If only large n fails, look for a step done in doubles, and then count your bits.",
+        inputs=[(5, 2.0), (60, 1.1), (150, 0.5)],
+        tolerance=1e-10,
+    ),
+    "no-extra-bits": Exercise(
+        right=lambda n, m, rate: _law(n, m, rate).probabilities,
+        hint="What is T(s, j) when q is not random? How many act before the first new case does?",
+        mistakes={
+            "you have let only one initial infective act.": (
+                lambda n, _, rate: _law(n, 1, rate).probabilities
+            ),
+        },
+        inputs=[(5, 1, 2.0), (8, 3, 1.5), (200, 2, 0.5)],
+        tolerance=1e-9,
+    ),
+}
+
+
+# Lesson 04: large populations and a real outbreak
+
+
+def _major(infectives: int) -> float:
+    town = epi.StandardSIR(
+        susceptibles=10**6, infectives=infectives, contact_rate=1.5, period=epi.Gamma()
+    )
+    return town.major_outbreak_probability()
+
+
+def _attack_rate() -> float:
+    return epi.StandardSIR(susceptibles=10**6, contact_rate=2.5).attack_rate()
+
+
+def _estimate(*sizes: int) -> float:
+    return epi.fit_final_sizes(sizes, epi.StandardSIR, susceptibles=119).estimates.iloc[0]
+
+
+@cache
+def _covered() -> list[int]:
+    ends = (
+        epi.fit_final_sizes([k], epi.StandardSIR, susceptibles=30).intervals().iloc[0]
+        for k in range(31)
+    )
+    return [k for k, (lower, upper) in enumerate(ends) if lower <= 1.5 <= upper]
+
+
+EXERCISES |= {
+    "three-travellers": Exercise(
+        right=lambda: _major(3),
+        hint="Find the chance that one line dies out. What must happen for no major outbreak?",
+        mistakes={
+            "that is for one traveller.": lambda: _major(1),
+            "one surviving line is enough; they need not all survive.": lambda: _major(1) ** 3,
+        },
+    ),
+    "overshoot": Exercise(
+        right=lambda: _attack_rate() - (1 - 1 / 2.5),
+        hint="A case infects R₀ times the share that is still susceptible.",
+        mistakes={"that is everyone infected, before the turning point too.": _attack_rate},
+    ),
+    "five-communities": Exercise(
+        right=lambda: _estimate(29, 0, 0, 1, 3),
+        hint="Independent outbreaks have one joint likelihood.",
+        mistakes={"outbreaks that infected nobody are data too.": lambda: _estimate(29, 1, 3)},
+    ),
+    "coverage": Exercise(
+        right=lambda: (
+            epi.StandardSIR(susceptibles=30, contact_rate=1.5).final_size().pmf(_covered()).sum()
+        ),
+        hint="Which sizes give an interval that holds 1.5, and how likely is each of them?",
+        mistakes={
+            "that is the nominal level, which is only approximate.": lambda: 0.95,
+            "the 31 outcomes are not equally likely.": lambda: len(_covered()) / 31,
+        },
+    ),
+}
