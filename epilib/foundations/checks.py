@@ -1,9 +1,10 @@
-"""Argument checks. Each names the argument, its value and what is allowed."""
+"""Argument checks, and look-ups by name. An error names the value, and what is allowed."""
 
+import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -101,6 +102,33 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
         *first, last = map(repr, options)
         raise error(f"{name} must be {', '.join(first)} or {last}, not {shown(value)}")
     return value
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """Return the error for a name that the model lacks, with the one probably meant."""
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    return ValueError(
+        f"{str(name)!r} is not a {kind} of this model{guess}; it has {', '.join(known) or 'none'}"
+    )
+
+
+def by_name(argument: str, values: Any, kind: str, known: Sequence[str]) -> dict[str, Any]:
+    """Return a mapping keyed by names or symbols as one keyed by the `known` names."""
+    if not hasattr(values, "items"):
+        raise TypeError(
+            f"{argument} must be a dict from {kind} names to values, not {shown(values)}"
+        )
+    named = {}
+    for key, value in values.items():
+        name = key.name if isinstance(key, sp.Symbol) else key
+        if name not in known:
+            raise unknown(kind, name, known)
+        if name in named:
+            raise ValueError(f"{argument} gives {name} twice")
+        named[name] = value
+    return named
 
 
 def arithmetic(digits: Any, exact: Any) -> int | None:

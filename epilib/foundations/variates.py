@@ -196,8 +196,8 @@ def _is_under(level: float, k: float, n: float, p: float) -> bool:
 @njit(cache=True, error_model="numpy")
 def _binomial_by_rejection(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
     """Draw by transformed rejection, with the constants of Hörmann's BTRS (1993)."""
-    spread = math.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
+    deviation = math.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * deviation
     a = -0.0873 + 0.0248 * b + 0.01 * p
     while True:
         u, stream = uniform(stream)
@@ -208,7 +208,7 @@ def _binomial_by_rejection(stream: Stream, n: float, p: float) -> tuple[float, S
             continue
         if edge >= 0.07 and v <= 0.92 - 4.2 / b:
             return k, stream
-        if _is_under(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b), k, n, p):
+        if _is_under(v * (2.83 + 5.1 / b) * deviation / (a / edge**2 + b), k, n, p):
             return k, stream
 
 

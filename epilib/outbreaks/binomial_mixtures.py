@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
@@ -9,9 +10,16 @@ from numba import njit
 
 from epilib.foundations.precision import confirmed
 from epilib.foundations.progress import Progress
-from epilib.outbreaks.final_size.large_population import Row
 
+FULL_FLOOR = 1e-272  # leaves every probability above 1e-250 untouched
 _MOST_DIFFERENCES = 4_096
+
+
+class TruncatedPmf(NamedTuple):
+    """A law on 0..n, and the mass that was trimmed from it."""
+
+    law: np.ndarray
+    dropped: float = 0.0
 
 
 @njit(cache=True)
@@ -51,19 +59,21 @@ def room_for(n: int, largest: int) -> int:
     return min(n, 2 * largest + 2_000) + 1
 
 
-def binomial_row(n: int, hazard: float, floor: float, largest: int) -> Row:
+def binomial_pmf(n: int, hazard: float, floor: float, largest: int) -> TruncatedPmf:
     """Return the row when each susceptible escapes independently with chance exp(-hazard)."""
     law = binomial_mixture(float(n), np.array([hazard]), np.ones(1), room_for(n, largest), floor)
-    return Row(law[: largest + 1])
+    return TruncatedPmf(law[: largest + 1])
 
 
-def row_by_differences(laplace: Callable[[int], mp.mpf], n: int, floor: float, largest: int) -> Row:
+def pmf_by_differences(
+    laplace: Callable[[int], mp.mpf], n: int, floor: float, largest: int
+) -> TruncatedPmf:
     """Return the row from laplace(i) = E[q^i] alone, by differences taken in whole numbers."""
     count = min(largest, 256)
     while True:
         law, tail = _differences(laplace, n, count, floor)
         if count == largest or tail < floor:
-            return Row(np.pad(law, (0, largest - count)), tail)
+            return TruncatedPmf(np.pad(law, (0, largest - count)), tail)
         if count >= _MOST_DIFFERENCES:
             raise ValueError(
                 f"this period's tail is too heavy to serve susceptibles={n:,} from its transform "

@@ -15,8 +15,6 @@ from epilib.plotting.figures import subplots
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epilib.outbreaks.final_size.sellke import Outbreak
-
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
@@ -46,16 +44,17 @@ def plot_survival(times: np.ndarray, chances: np.ndarray, ax: Axes | None, **sty
     return ax
 
 
-def plot_outbreak(outbreak: Outbreak, ax: Axes | None) -> Axes:
+def plot_outbreak(
+    pressure: pd.Series, thresholds: np.ndarray, infection_times: np.ndarray, ax: Axes | None
+) -> Axes:
     """Draw the infection pressure over time, against the thresholds that it passes or misses."""
     ax = _axes(ax)
-    pressure, size = outbreak.path["pressure"], outbreak.final_size
-    passed, missed = outbreak.thresholds[:size], outbreak.thresholds[size:]
+    passed, missed = np.split(thresholds, [len(infection_times)])
     end = 1.15 * pressure.index[-1]  # long enough to show that the pressure has stopped
     times, heights = [*pressure.index, end], [*pressure, pressure.iloc[-1]]
     ax.plot(times, heights, linewidth=2, label="pressure A(t)")
-    ax.plot(outbreak.infection_times, passed, "o", markersize=5, label="infections")
-    ax.hlines(passed, 0, outbreak.infection_times, "0.75", linewidth=0.8, label="thresholds passed")
+    ax.plot(infection_times, passed, "o", markersize=5, label="infections")
+    ax.hlines(passed, 0, infection_times, "0.75", linewidth=0.8, label="thresholds passed")
     ax.hlines(missed[:8], 0, end, "0.3", ":", linewidth=1, label="thresholds not reached")
     top = max([pressure.iloc[-1], *missed[:2]]) or 1
     ax.set(xlabel="time", ylabel="pressure", ylim=(0, 1.08 * top))

@@ -10,7 +10,7 @@ import mpmath as mp
 import numpy as np
 from scipy import optimize
 
-from epilib.dynamics.birth_death.master_equation import Moment
+from epilib.dynamics.birth_death.master_equation import StateAtTime
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
 
@@ -41,10 +41,12 @@ class ExtinctionTime:
     `SIS.extinction_time` returns it. Ask for many times in one array: they share one solution.
     """
 
-    def __init__(self, start: Moment) -> None:
+    def __init__(self, start: StateAtTime) -> None:
         self._start = start
 
-    def _along(self, t: Any, read: Callable[[Moment], float], before: float, last: float) -> Any:
+    def _along(
+        self, t: Any, read: Callable[[StateAtTime], float], before: float, last: float
+    ) -> Any:
         times = checks.floats("t", t)
         distinct, places = np.unique(times, return_inverse=True)
         values, moment = np.where(distinct < 0, before, last), self._start
@@ -125,7 +127,7 @@ class ExtinctionTime:
         return f"Law of the extinction time: mean {mean}, standard deviation {deviation}"
 
 
-def _crossing(before: Moment, target: float) -> tuple[Moment, float]:
+def _crossing(before: StateAtTime, target: float) -> tuple[StateAtTime, float]:
     """Return when the log survival falls to `target`, and a moment no later than that."""
     while not before.settled:
         after = before.at(2 * before.time + 1 / before.chain.deaths[0])

@@ -12,7 +12,7 @@ import mpmath as mp
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.birth_death.quasi_stationary import Passage
+from epilib.dynamics.birth_death.quasi_stationary import BirthDeathChain
 from epilib.foundations.progress import Progress
 
 _DEGREE = 16
@@ -136,7 +136,7 @@ def _advance(
 
 
 @dataclass(frozen=True)
-class Moment:
+class StateAtTime:
     """The chain at one time.
 
     Attributes
@@ -147,7 +147,7 @@ class Moment:
         Whether that is the quasi-stationary law, so that only the survival still changes.
     """
 
-    chain: Passage
+    chain: BirthDeathChain
     law: np.ndarray
     time: float = 0.0
     log_survival: float = 0.0
@@ -160,7 +160,7 @@ class Moment:
         """The density of the extinction time."""
         return math.exp(self.log_survival) * self.chain.deaths[0] * self.law[0]
 
-    def at(self, time: float) -> "Moment":
+    def at(self, time: float) -> "StateAtTime":
         """Return the chain at a later time."""
         if self.settled:
             return self._decayed(time)
@@ -176,11 +176,13 @@ class Moment:
                 progress.advance()
         reached, step, log_survival, extinct = clock
         if not settled:
-            return Moment(self.chain, law, time, log_survival, min(extinct, 1.0), step)
+            return StateAtTime(self.chain, law, time, log_survival, min(extinct, 1.0), step)
         law = np.exp(self.chain.quasi_stationary_logs)
-        return Moment(self.chain, law, reached / unit, log_survival, extinct, step, True).at(time)
+        return StateAtTime(self.chain, law, reached / unit, log_survival, extinct, step, True).at(
+            time
+        )
 
-    def _decayed(self, time: float) -> "Moment":
+    def _decayed(self, time: float) -> "StateAtTime":
         if time <= self.time:
             return self
         with np.errstate(over="ignore"):

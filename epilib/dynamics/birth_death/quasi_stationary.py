@@ -40,7 +40,7 @@ def _averages(shares: np.ndarray, rest: np.ndarray, values: np.ndarray) -> np.nd
     return out
 
 
-class Passage:
+class BirthDeathChain:
     """The chain with birth rates `births` (0 in the last state) and positive rates `deaths`.
 
     Attributes

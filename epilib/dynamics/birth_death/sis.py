@@ -14,9 +14,8 @@ import sympy as sp
 from epilib.dynamics.birth_death import asymptotics as theory
 from epilib.dynamics.birth_death import gillespie
 from epilib.dynamics.birth_death.extinction_time import ExtinctionTime, as_double, written
-from epilib.dynamics.birth_death.master_equation import Moment
-from epilib.dynamics.birth_death.quasi_stationary import Passage
-from epilib.dynamics.compartments.display import number_latex
+from epilib.dynamics.birth_death.master_equation import StateAtTime
+from epilib.dynamics.birth_death.quasi_stationary import BirthDeathChain
 from epilib.dynamics.compartments.equilibria import Equilibrium
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Scalar, Seed
@@ -25,6 +24,7 @@ from epilib.foundations.symbolic import (
     compiled,
     exactly,
     like_inputs,
+    number_latex,
     require_numbers,
 )
 from epilib.probability.distribution import Distribution
@@ -108,11 +108,11 @@ class SIS:
         >>> epi.SIS(population=40, infection_rate=2, recovery_rate=1).expansion()[0]
         Eq(Derivative(x, t), -x*(2*x - 1))
         """
-        drift, spread = (
+        drift, diffusion = (
             sp.Eq(sp.Derivative(unknown, theory.TIME), self._here(slope), evaluate=False)
             for unknown, slope in zip((theory.X, theory.VARIANCE), theory.expansion(), strict=True)
         )
-        return drift, spread
+        return drift, diffusion
 
     def _require_endemic(self, task: str) -> None:
         if self._here(theory.ALPHA - theory.BETA).is_nonpositive:
@@ -162,13 +162,13 @@ class SIS:
         return like_inputs(self._here(theory.log_extinction_time()), *self._parameters)
 
     @cached_property
-    def _chain(self) -> Passage:
+    def _chain(self) -> BirthDeathChain:
         require_numbers("this computation", *self._parameters)
         size = checks.whole("population", self.population, 1, _LARGEST, _LARGER)
         alpha = float(checks.real("infection_rate", self.infection_rate, 0, 1e100))
         beta = float(checks.real("recovery_rate", self.recovery_rate, 1e-100, 1e100))
         checks.real("infection_rate / recovery_rate", alpha / beta, 0, 1e12)
-        return Passage(*theory.rates(np.arange(1.0, size + 1), size, alpha, beta))
+        return BirthDeathChain(*theory.rates(np.arange(1.0, size + 1), size, alpha, beta))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_chain"}
@@ -185,14 +185,14 @@ class SIS:
         law[counts] = chances[chances > 0] / chances.sum()
         return law
 
-    def _start(self, infectives: Any) -> Moment:
+    def _start(self, infectives: Any) -> StateAtTime:
         law = self._initial_law(infectives)
         if not (alive := law[1:].sum()):
-            return Moment(
+            return StateAtTime(
                 self._chain, np.eye(1, len(law) - 1)[0], 0.0, -math.inf, 1.0, settled=True
             )
         log_survival = math.log1p(-law[0]) if law[0] < 0.5 else math.log(alive)
-        return Moment(self._chain, law[1:] / alive, 0.0, log_survival, law[0])
+        return StateAtTime(self._chain, law[1:] / alive, 0.0, log_survival, law[0])
 
     def state(self, *, time: float, infectives: Any = 1, surviving: bool = False) -> Distribution:
         """Return the law of the number infected at a time, by solving the master equation.
@@ -355,7 +355,7 @@ class SIS:
         )
 
 
-def _require_survivors(task: str, start: Moment) -> None:
+def _require_survivors(task: str, start: StateAtTime) -> None:
     if start.log_survival == -math.inf:
         raise ValueError(f"{task} conditions on survival, so infectives must be at least 1, not 0")
 

@@ -1,6 +1,5 @@
 """Checking what a user writes to define a compartment model."""
 
-import difflib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -29,33 +28,6 @@ class Definition(NamedTuple):
     parameters: tuple[sp.Symbol, ...]
     infected: tuple[sp.Symbol, ...]
     time: sp.Symbol | None
-
-
-def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
-    """Return the error for a name that the model lacks, with the one probably meant."""
-    known = list(known)
-    close = difflib.get_close_matches(str(name), known, n=1)
-    guess = f" (did you mean {close[0]!r}?)" if close else ""
-    return ValueError(
-        f"{str(name)!r} is not a {kind} of this model{guess}; it has {', '.join(known) or 'none'}"
-    )
-
-
-def by_name(argument: str, values: Any, kind: str, known: Sequence[str]) -> dict[str, Any]:
-    """Return a mapping keyed by names or symbols as one keyed by the `known` names."""
-    if not hasattr(values, "items"):
-        raise TypeError(
-            f"{argument} must be a dict from {kind} names to values, not {checks.shown(values)}"
-        )
-    named = {}
-    for key, value in values.items():
-        name = key.name if isinstance(key, sp.Symbol) else key
-        if name not in known:
-            raise unknown(kind, name, known)
-        if name in named:
-            raise ValueError(f"{argument} gives {name} twice")
-        named[name] = value
-    return named
 
 
 def _symbols(argument: str, values: Any) -> tuple[sp.Symbol, ...]:

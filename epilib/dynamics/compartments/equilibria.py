@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
-from epilib.dynamics.compartments.display import latex
 from epilib.dynamics.compartments.elimination import (
     DIGITS,
     State,
@@ -17,7 +16,7 @@ from epilib.dynamics.compartments.elimination import (
     rest_points,
     slopes_at,
 )
-from epilib.foundations.symbolic import within_budget
+from epilib.foundations.symbolic import latex, within_budget
 
 Result = TypeVar("Result")
 

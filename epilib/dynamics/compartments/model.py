@@ -76,7 +76,8 @@ class CompartmentModel:
 
     @cached_property
     def _system(self) -> System:
-        return system_of(self._definition)
+        flows, initial, parameters, _, time = self._definition
+        return system_of(flows, initial, parameters, time)
 
     @cached_property
     def _columns(self) -> pd.Index:
@@ -125,7 +126,7 @@ class CompartmentModel:
         """Return some of `symbols` with exact values, which may be formulas."""
         named = {symbol.name: symbol for symbol in symbols}
         kind = "compartment" if argument == "at" else "parameter"
-        values = definition.by_name(argument, {} if given is None else given, kind, list(named))
+        values = checks.by_name(argument, {} if given is None else given, kind, list(named))
         least = {
             n: 0 if s.is_nonnegative or argument == "at" else -np.inf for n, s in named.items()
         }
@@ -324,7 +325,7 @@ class CompartmentModel:
             raise ValueError("to must name at least one parameter")
         for name in names:
             if name not in system.parameters:
-                raise definition.unknown("parameter", name, system.parameters)
+                raise checks.unknown("parameter", name, system.parameters)
         system.require_fixed_jumps(names)
         chosen = [system.parameters.index(name) for name in names]
         table, index = self._solution(parameters, times, start, tolerance, chosen)

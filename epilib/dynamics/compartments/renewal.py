@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics.compartments import display
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import simulation
 from epilib.dynamics.solvers.schedule import course, in_whole_people
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Seed
+from epilib.foundations.symbolic import latex
 
 _MOST_LAGS = 100
 _EXAMPLE = "such as scipy.stats.gamma(4, scale=3)"
@@ -166,7 +166,7 @@ class Renewal:
         return f"Renewal(kernel=[{kernel}], step={self.step!r}{flags})"
 
     def _repr_latex_(self) -> str:
-        shown = [display.latex(w) if isinstance(w, sp.Expr) else f"{w:.3g}" for w in self.weights]
+        shown = [latex(w) if isinstance(w, sp.Expr) else f"{w:.3g}" for w in self.weights]
         weights = ", ".join(shown if len(shown) < 9 else [*shown[:7], r"\dots", shown[-1]])
         past = rf"\sum_{{j=1}}^{{{len(shown)}}} w_j\, I_{{t-(j-1)\Delta t}}"
         past = rf"\Big(\iota + {past}\Big)" if self.imports else past

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics.compartments.display import number_latex
 from epilib.dynamics.kuramoto import mean_field as theory
 from epilib.dynamics.kuramoto import splitting as kernel
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.progress import Progress
-from epilib.foundations.symbolic import exactly, like_inputs, require_numbers
+from epilib.foundations.symbolic import exactly, like_inputs, number_latex, require_numbers
 from epilib.foundations.threads import MOST_NUMBERS
 
 _MOST_STEPS = 10**7

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epilib.dynamics.compartments.definition import Definition
 from epilib.dynamics.solvers import codegen
 from epilib.dynamics.solvers.codegen import TIME, range_code, value_code
 from epilib.foundations.symbolic import compiled
@@ -21,7 +20,9 @@ def _switches(formula: sp.Basic) -> set[sp.Basic]:
 
 
 class System:
-    """The compiled form of a definition. Each function is compiled when it is first needed.
+    """A model's formulas, each compiled when it is first needed.
+
+    `flows` are pairs (name, (source, target, rate)), and `initial` pairs (compartment, size).
 
     Attributes
     ----------
@@ -29,26 +30,28 @@ class System:
         The source and the target of each flow. The outside is numbered after the compartments.
     """
 
-    def __init__(self, definition: Definition) -> None:
-        self._definition = definition
-        compartments = [compartment for compartment, _ in definition.initial]
+    def __init__(
+        self, flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None
+    ) -> None:
+        self._arguments = flows, initial, parameters, time
+        compartments = [compartment for compartment, _ in initial]
         self.compartments = [compartment.name for compartment in compartments]
-        self.flows = [name for name, _ in definition.flows]
-        self.parameters = [parameter.name for parameter in definition.parameters]
-        self.least_values = [0 if p.is_nonnegative else -np.inf for p in definition.parameters]
+        self.flows = [name for name, _ in flows]
+        self.parameters = [parameter.name for parameter in parameters]
+        self.least_values = [0 if p.is_nonnegative else -np.inf for p in parameters]
         places = [*compartments, None]
-        self.ends = np.array([[places.index(end) for end in f[:2]] for _, f in definition.flows])
+        self.ends = np.array([[places.index(end) for end in f[:2]] for _, f in flows])
         self._x = codegen.numbered("x", len(compartments))
         self._p = codegen.numbered("p", len(self.parameters))
-        theirs = [*compartments, *definition.parameters, definition.time]
+        theirs = [*compartments, *parameters, time]
         ours = dict(zip(theirs, [*self._x, *self._p, TIME], strict=True))
-        self._rates = [codegen.simplest(f.rate.xreplace(ours)) for _, f in definition.flows]
-        self._initial = [codegen.simplest(x.xreplace(ours)) for _, x in definition.initial]
+        self._rates = [codegen.simplest(f.rate.xreplace(ours)) for _, f in flows]
+        self._initial = [codegen.simplest(x.xreplace(ours)) for _, x in initial]
         self.varies_in_time = any(rate.has(TIME) for rate in self._rates)
         self._switches = {s for f in [*self._rates, *self._initial] for s in _switches(f)}
 
     def __reduce__(self) -> tuple:
-        return system_of, (self._definition,)
+        return system_of, self._arguments
 
     def _compile(self, lines: list[str]) -> Any:
         return codegen.compile_lines(lines, len(self._x), len(self._p))
@@ -184,6 +187,6 @@ class System:
 
 
 @lru_cache(maxsize=128)
-def system_of(definition: Definition) -> System:
+def system_of(flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None) -> System:
     """Return the one compiled form that equal models, and their unpickled copies, share."""
-    return System(definition)
+    return System(flows, initial, parameters, time)

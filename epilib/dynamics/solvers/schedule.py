@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.compartments.definition import by_name
 from epilib.dynamics.solvers.codegen import call
 from epilib.dynamics.solvers.compiled_model import System
 from epilib.foundations import checks
+from epilib.foundations.checks import by_name
 
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
 _MOST_JUMPS = 100_000

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from epilib.dynamics.compartments.definition import by_name
 from epilib.foundations import checks
+from epilib.foundations.checks import by_name
 from epilib.foundations.threads import Crew
 from epilib.foundations.variates import Stream
 from epilib.inference.estimation.multistart import even_points

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epilib.dynamics.compartments.definition import by_name
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal
 from epilib.foundations import checks, variates
-from epilib.foundations.checks import Seed
+from epilib.foundations.checks import Seed, by_name
 from epilib.foundations.threads import MOST_NUMBERS, Crew
 from epilib.inference.estimation import step_bias
 from epilib.inference.estimation.fit import Fit

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epilib.foundations import checks
-from epilib.inference.outbreak_data import likelihoods, sir_sizes
+from epilib.inference.outbreak_data import likelihoods
 from epilib.inference.outbreak_data.goodness_of_fit import OutbreakFit
 from epilib.outbreaks.chain_binomial.chains import chain_name, read_chain
 from epilib.outbreaks.chain_binomial.model import ChainBinomial
@@ -79,7 +79,7 @@ def fit_final_sizes(
         period = known.pop("period", None) or Exponential()
         if known:
             raise TypeError(f"StandardSIR can be given a known period, not {', '.join(known)}")
-        return sir_sizes.fit_contact_rate(_seen(outbreaks, None)[0], period)
+        return likelihoods.fit_contact_rate(_seen(outbreaks, None)[0], period)
     if checks.flag("estimate_outside", estimate_outside) and "outside" in known:
         raise ValueError("give a known outside or estimate_outside=True, not both")
     if generations is not None:

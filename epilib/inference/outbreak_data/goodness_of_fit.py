@@ -1,10 +1,12 @@
-"""The result of fitting a model to whole outbreaks."""
+"""The result of a fit to whole outbreaks: its expected counts, and Pearson's test of them."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation import multistart, priors
@@ -12,10 +14,54 @@ from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.optimise import FiniteDifferences, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.estimation.transforms import Scale, to_estimation
-from epilib.inference.outbreak_data import goodness
 from epilib.inference.state_space.plausibility import Misfit
 
+# One table for each group of like outbreaks; a key holds the group's (name, value) pairs.
+Tables = dict[tuple, pd.DataFrame]
+
+_LEAST_EXPECTED = 5
 _QUICK = 20_000  # the largest group × parameters⁴, up to which the profiles take a few seconds
+
+
+def tabulate(seen: Counter, expected: pd.Series) -> pd.DataFrame:
+    """Put the counts seen beside those expected."""
+    return pd.DataFrame(
+        {"observed": [seen[outcome] for outcome in expected.index], "expected": expected}
+    )
+
+
+def combined(tables: Tables) -> pd.DataFrame:
+    """Stack the groups' tables, labelled by whatever differs between the groups."""
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    labels = pd.DataFrame([dict(key) for key in tables], dtype=object)
+    labels = labels.loc[:, labels.nunique() > 1]
+    keys = list(labels.itertuples(index=False, name=None))
+    return pd.concat(list(tables.values()), keys=keys, names=list(labels.columns))
+
+
+def _pooled(table: pd.DataFrame) -> np.ndarray:
+    """Merge the rarest outcomes into one, until every expected count is large enough."""
+    cells = table[table.sum(axis=1) > 0].sort_values("expected", kind="stable").to_numpy(float)
+    expected = cells[:, 1]
+    merged = max(
+        (expected < _LEAST_EXPECTED).sum(), (expected.cumsum() < _LEAST_EXPECTED).sum() + 1
+    )
+    return np.vstack([cells[:merged].sum(axis=0), cells[merged:]])
+
+
+def pearson(tables: Tables, parameters: int) -> pd.Series:
+    """Return Pearson's statistic, its degrees of freedom and the p-value."""
+    observed, expected = np.concatenate([_pooled(table) for table in tables.values()]).T
+    freedom = len(observed) - len(tables) - parameters
+    if freedom < 1:
+        raise ValueError(
+            "there are too few outbreaks, or outcomes, for a goodness-of-fit test: no degree of "
+            f"freedom is left once expected counts below {_LEAST_EXPECTED} are pooled"
+        )
+    statistic = ((observed - expected) ** 2 / expected).sum()
+    p_value = stats.chi2.sf(statistic, freedom)
+    return pd.Series({"chi_squared": statistic, "degrees_of_freedom": freedom, "p_value": p_value})
 
 
 def _promising(starts: np.ndarray, logliks: np.ndarray) -> np.ndarray:
@@ -83,7 +129,7 @@ class OutbreakFit(Fit):
         >>> fit.expected_counts()["expected"].round(3).tolist()
         [3.0, 1.0]
         """
-        return goodness.combined(self._counts(*self._surface.best))
+        return combined(self._counts(*self._surface.best))
 
     def goodness_of_fit(self) -> pd.Series:
         """Return Pearson's test of `expected_counts`, with counts expected below 5 pooled.
@@ -94,7 +140,7 @@ class OutbreakFit(Fit):
         >>> list(fit.goodness_of_fit().index)
         ['chi_squared', 'degrees_of_freedom', 'p_value']
         """
-        return goodness.pearson(self._counts(*self._surface.best), len(self._surface.names))
+        return pearson(self._counts(*self._surface.best), len(self._surface.names))
 
     def posterior(self, prior: Any) -> Any:
         """Return the parameter's posterior, by quadrature, as a frozen SciPy distribution.

@@ -1,8 +1,9 @@
-"""The likelihoods of a chain binomial, for final sizes and for whole chains."""
+"""The exact likelihoods of final sizes, under either model, and of whole chains."""
 
 import abc
 import contextlib
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,14 +14,16 @@ from scipy import special, stats
 
 from epilib.foundations import checks
 from epilib.foundations.symbolic import require_numbers
-from epilib.inference.estimation.transforms import SHARE, Scale
-from epilib.inference.outbreak_data import goodness
-from epilib.inference.outbreak_data.goodness_of_fit import OutbreakFit
+from epilib.inference.estimation.transforms import POSITIVE, SHARE, Scale
+from epilib.inference.outbreak_data.goodness_of_fit import OutbreakFit, Tables, tabulate
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, TruncatedPmf
 from epilib.outbreaks.chain_binomial import escape
 from epilib.outbreaks.chain_binomial.chains import chain_name, compositions, steps_of
 from epilib.outbreaks.chain_binomial.families import ReedFrost
 from epilib.outbreaks.chain_binomial.model import ChainBinomial
 from epilib.outbreaks.final_size import asymptotics, large_population
+from epilib.outbreaks.final_size.standard_sir import StandardSIR
+from epilib.outbreaks.periods.period import Period
 
 _LARGEST_BATCH = 25  # small groups are solved for every household's p at once
 _MOST_PATTERNS = 12  # of covariates, for each to have its own table of counts
@@ -33,7 +36,7 @@ class _Group(NamedTuple):
     rows: np.ndarray  # of the table of outbreaks
 
 
-class _Likelihood(abc.ABC):
+class _ChainBinomialLikelihood(abc.ABC):
     """Outbreaks in groups that share a model; within a group only p varies."""
 
     def __init__(
@@ -55,7 +58,7 @@ class _Likelihood(abc.ABC):
         for values, rows in outbreaks.groupby(keys).indices.items():
             label = dict(zip(keys, map(int, values), strict=True))
             model = make(susceptibles=label["susceptibles"], infectives=label["infectives"], p=0.5)
-            require_numbers("a fit", *model._parameters)
+            require_numbers("a fit", *model._definition.parameters)
             self.groups.append(_Group(label, model, rows))
 
     @abc.abstractmethod
@@ -85,7 +88,7 @@ class _Likelihood(abc.ABC):
             ]
         return float(sum(terms))
 
-    def counts(self, *values: float) -> goodness.Tables:
+    def counts(self, *values: float) -> Tables:
         """Return the observed and the expected counts of each group."""
         p, outside = self._unpack(values)
         patterns: list[tuple] = [()] * len(p)
@@ -100,7 +103,7 @@ class _Likelihood(abc.ABC):
                 seen: Counter = Counter()
                 for outcome, weight in zip(self.outcomes[rows], weights, strict=True):
                     seen[outcome if outcome in laws.index else "other"] += weight
-                tables[*label.items(), *pattern] = goodness.tabulate(seen, laws @ weights)
+                tables[*label.items(), *pattern] = tabulate(seen, laws @ weights)
         return tables
 
     def fit(self, estimate_outside: bool) -> OutbreakFit:
@@ -112,12 +115,12 @@ class _Likelihood(abc.ABC):
         scales, metric = {"p": SHARE}, np.eye(count + estimate_outside)
         starts: list[tuple] = [(p,) for p in chances]
         if self.covariates is not None:
-            spread = self.design.T @ (self.design * self.weights[:, None]) / self.weights.sum()
-            units = np.sqrt(np.diag(np.linalg.inv(spread)))
+            covariance = self.design.T @ (self.design * self.weights[:, None]) / self.weights.sum()
+            units = np.sqrt(np.diag(np.linalg.inv(covariance)))
             scales = {
                 name: Scale(unit=float(unit)) for name, unit in zip(self.names, units, strict=True)
             }
-            metric[:count, :count] = spread * np.outer(units, units)
+            metric[:count, :count] = covariance * np.outer(units, units)
             starts = [(special.logit(p), *np.zeros(count - 1)) for p in chances]
         if estimate_outside:
             scales["outside"] = SHARE
@@ -159,7 +162,7 @@ def _coded(covariates: pd.DataFrame) -> pd.DataFrame:
     return coded.astype(float)
 
 
-class SizeLikelihood(_Likelihood):
+class SizeLikelihood(_ChainBinomialLikelihood):
     """Outbreaks whose outcome is the number infected."""
 
     _in_full = False  # whether to keep the far tails of large populations, which is slow
@@ -196,7 +199,7 @@ class SizeLikelihood(_Likelihood):
         outside = float(model.outside) if outside is None else outside
         generations = min(label.get("generations", model.susceptibles), model.susceptibles)
         if model.susceptibles + label["infectives"] <= _LARGEST_BATCH:
-            chain = escape.for_many_p(model, distinct, outside)
+            chain = escape.for_many_p(model._definition, distinct, outside)
             if generations == model.susceptibles:
                 return chain.final_size(), position
             return chain.state(generations).sum(axis=1), position
@@ -204,7 +207,7 @@ class SizeLikelihood(_Likelihood):
         for chance in distinct:
             at_p = dataclasses.replace(model, p=float(chance), outside=outside)
             if self._in_full and isinstance(at_p, ReedFrost) and generations == at_p.susceptibles:
-                laws.append(at_p._in_doubles(large_population.FULL_FLOOR).law)
+                laws.append(at_p._in_doubles(FULL_FLOOR).law)
             else:
                 laws.append(at_p.final_size(generations=generations).probabilities)
         return np.transpose(laws), position
@@ -220,7 +223,7 @@ class SizeLikelihood(_Likelihood):
         return pd.DataFrame(laws[:, position]).rename_axis("size")
 
 
-class ChainLikelihood(_Likelihood):
+class ChainLikelihood(_ChainBinomialLikelihood):
     """Outbreaks whose outcome is a whole chain, written as by `chain_name`."""
 
     @staticmethod
@@ -252,3 +255,93 @@ class ChainLikelihood(_Likelihood):
         if n > _LARGEST_LISTING:
             laws.loc["other"] = np.maximum(1 - laws.sum(), 0)
         return laws
+
+
+# Outbreaks that share a model, with how often each final size was seen.
+Groups = dict[StandardSIR, Counter]
+
+
+def fit_contact_rate(outbreaks: pd.DataFrame, period: Period) -> OutbreakFit:
+    """Fit a table of outbreaks with their "outcome", "susceptibles", "infectives" and "count"."""
+    groups = _grouped(outbreaks, period)
+    starts = [(rate,) for rate in _rough_estimates(groups)]
+    largest = max(model.susceptibles for model in groups)
+    for in_full in (False, True):
+        likelihood = _StandardSIRLikelihood(groups, in_full)
+        try:
+            fit = OutbreakFit(likelihood, {"contact_rate": POSITIVE}, starts, largest)
+        except ValueError:  # every start may leave some size among the dropped tails
+            continue
+        if fit.on_boundary or likelihood.is_resolved(fit.estimates.iloc[0]):
+            return fit
+    raise ValueError(
+        "sizes cannot come from one contact rate: at the best one, some size has a probability "
+        "below 1e-250"
+    )
+
+
+def _grouped(outbreaks: pd.DataFrame, period: Period) -> Groups:
+    groups: Groups = {}
+    counts = outbreaks.groupby(["susceptibles", "infectives", "outcome"])["count"].sum()
+    for (n, m, size), count in counts.items():
+        model = StandardSIR(susceptibles=n, infectives=m, contact_rate=1, period=period)
+        require_numbers("fit_final_sizes()", *model._parameters)
+        if not model._nobody_is_infected:
+            groups.setdefault(model, Counter())[size] = count
+        elif size:
+            raise ValueError(
+                f"sizes holds {size}, which cannot happen with susceptibles={n}, infectives={m} "
+                f"and {period}; a size does not count the initial infectives"
+            )
+    if not groups:
+        raise ValueError("sizes say nothing about spread: in no outbreak could anyone be infected")
+    return groups
+
+
+def _rough_estimates(groups: Groups) -> list[float]:
+    """Return starting values that cover what the final-size equation says of each outbreak."""
+    mean = float(next(iter(groups)).period.mean())
+    guesses = []
+    for model, counts in groups.items():
+        n, m = model.susceptibles, model.infectives
+        guesses += [n * asymptotics.rough_pair_hazard(k, n, m) for k in counts]
+    rates = np.array(guesses) / (mean if math.isfinite(mean) else 1.0)
+    return [np.median(rates), *np.geomspace(rates.min() / 4, rates.max() * 4, 7), rates.max()]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _StandardSIRLikelihood:
+    groups: Groups
+    in_full: bool  # whether to keep the far tails of large populations, which is slow
+
+    def _law(self, model: StandardSIR, rate: float) -> TruncatedPmf:
+        n = model.susceptibles
+        if math.isinf(rate) and model.period._pieces:  # a period with a density is never 0
+            return TruncatedPmf(np.eye(1, n + 1, n)[0])
+        floor = FULL_FLOOR if self.in_full else large_population.floor_for(n)
+        return dataclasses.replace(model, contact_rate=min(rate, 1e100))._in_doubles(floor)
+
+    def __call__(self, rate: float) -> float:
+        total = 0.0
+        for model, counts in self.groups.items():
+            with np.errstate(divide="ignore"):
+                logs = np.log(self._law(model, rate).law[list(counts)])
+            total += float(logs @ list(counts.values()))
+        return total
+
+    def counts(self, rate: float) -> dict[tuple, pd.DataFrame]:
+        """Return the observed and the expected counts of each group."""
+        return {
+            (("susceptibles", model.susceptibles), ("infectives", model.infectives)): tabulate(
+                seen, pd.Series(self._law(model, rate).law * seen.total()).rename_axis("size")
+            )
+            for model, seen in self.groups.items()
+        }
+
+    def is_resolved(self, rate: float) -> bool:
+        """Return whether every size seen is far likelier than all that was dropped."""
+        for model, counts in self.groups.items():
+            law, dropped = self._law(model, rate)
+            if law[list(counts)].min() < max(1e10 * dropped, 1e-250):
+                return False
+        return True

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from epilib.dynamics.compartments.definition import by_name
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import odes, simulation
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
@@ -20,6 +19,7 @@ from epilib.dynamics.solvers.schedule import (
     split_at_jumps,
 )
 from epilib.foundations import checks, variates
+from epilib.foundations.checks import by_name
 from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.optimise import Evaluation
 from epilib.inference.estimation.transforms import (

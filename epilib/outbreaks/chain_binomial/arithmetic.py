@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mpmath as mp
 import numpy as np
@@ -13,10 +13,8 @@ from epilib.foundations import checks
 from epilib.foundations.precision import bits_for
 from epilib.foundations.symbolic import require_numbers, to_mpf
 from epilib.outbreaks.chain_binomial import escape
+from epilib.outbreaks.chain_binomial.escape import Definition
 from epilib.outbreaks.chain_binomial.forward_equation import Chain
-
-if TYPE_CHECKING:
-    from epilib.outbreaks.chain_binomial.model import ChainBinomial
 
 _LARGEST_IN_DOUBLES = 2_000
 _LARGEST_IF_COUNTS_DO_NOT_MATTER = 20_000
@@ -28,14 +26,14 @@ _LARGEST_GENERAL = 6
 _FEWER_DIGITS = "Doubles go much further"
 
 
-def require_small(model: ChainBinomial, task: str, largest: int = LARGEST_EXACT) -> None:
+def require_small(model: Definition, task: str, largest: int = LARGEST_EXACT) -> None:
     """Refuse symbolic work on a large model."""
     advice = "The laws in doubles go much further, with numbers for any symbols"
     checks.whole(f"for {task}, susceptibles", model.susceptibles, 0, largest, advice)
-    checks.whole(f"for {task}, infectives", model._initial_infectives.support[-1], 0, 30, advice)
+    checks.whole(f"for {task}, infectives", model.infectives.support[-1], 0, 30, advice)
 
 
-def checked_domain(model: ChainBinomial, task: str, *symbols: sp.Symbol) -> Any:
+def checked_domain(model: Definition, task: str, *symbols: sp.Symbol) -> Any:
     """Return the model's exact domain, if the model is small enough for it."""
     require_small(model, task)
     domain = escape.exact_domain(model)
@@ -49,14 +47,14 @@ def checked_domain(model: ChainBinomial, task: str, *symbols: sp.Symbol) -> Any:
     return escape.exact_domain(model, *symbols) if symbols else domain
 
 
-def tidied(model: ChainBinomial, formula: sp.Expr) -> sp.Expr:
+def tidied(model: Definition, formula: sp.Expr) -> sp.Expr:
     """Factor a formula, if the model is small enough for anyone to read it."""
-    readable = model.susceptibles + model._initial_infectives.support[-1] <= 8
+    readable = model.susceptibles + model.infectives.support[-1] <= 8
     return sp.factor(formula) if readable and formula.is_polynomial() else formula
 
 
 def computed(
-    model: ChainBinomial,
+    model: Definition,
     compute: Callable[[Chain], Any],
     digits: int | None,
     exact: bool,
@@ -71,13 +69,13 @@ def computed(
         values = compute(escape.in_arithmetic(model, every_count, domain.from_sympy))
         written = np.frompyfunc(lambda value: tidied(model, domain.to_sympy(value)), 1, 1)
         return written(values), 0.0
-    require_numbers("this", *model._parameters, advice="; exact=True takes symbols")
+    require_numbers("this", *model.parameters, advice="; exact=True takes symbols")
     if digits is not None:
         largest = _LARGEST_IN_DIGITS_OVER_TIME if over_time else _LARGEST_IN_DIGITS
         checks.whole("in many digits, susceptibles", n, 0, largest, _FEWER_DIGITS)
         checks.whole(
             "in many digits, infectives",
-            model._initial_infectives.support[-1],
+            model.infectives.support[-1],
             0,
             1_000,
             _FEWER_DIGITS,

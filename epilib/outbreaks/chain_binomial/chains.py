@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from epilib.foundations import checks
 from epilib.foundations.checks import Scalar
 from epilib.foundations.symbolic import any_in_sympy, exactly, to_mpf
 from epilib.outbreaks.chain_binomial import escape
-
-if TYPE_CHECKING:
-    from epilib.outbreaks.chain_binomial.model import ChainBinomial
+from epilib.outbreaks.chain_binomial.escape import Definition
 
 
 def read_chain(chain: Any, name: str = "chain") -> tuple[int, ...]:
@@ -61,18 +59,18 @@ def compositions(most: int) -> list[tuple[int, ...]]:
     return list(itertools.chain(*by_sum))
 
 
-def probability(model: ChainBinomial, cases: tuple[int, ...]) -> Scalar:
+def probability(model: Definition, cases: tuple[int, ...]) -> Scalar:
     """Return the chance of these cases, summed over the ways in which the outbreak can start."""
     n = checks.whole("for a chain, susceptibles", model.susceptibles, high=10_000)
 
     chances = escape.chances_function(model)
-    in_sympy = any_in_sympy(*model._parameters)
+    in_sympy = any_in_sympy(*model.parameters)
     number = exactly if in_sympy else to_mpf
 
     def step(x: int, infected: int, hit: Any, miss: Any) -> Any:
         return math.comb(x, infected) * hit**infected * miss ** (x - infected)
 
-    total, initial, outside = number(0), model._initial_infectives, exactly(model.outside)
+    total, initial, outside = number(0), model.infectives, exactly(model.outside)
     for m, chance in zip(initial.support.tolist(), initial.probabilities, strict=True):
         x = n - (cases[0] - m)
         if sum(cases[1:]) <= x <= n:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import mpmath as mp
 import numpy as np
@@ -13,15 +13,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from epilib.foundations import checks
+from epilib.foundations.checks import Scalar
 from epilib.foundations.progress import Progress
 from epilib.foundations.symbolic import any_in_sympy, compiled, exactly, to_mpf
-from epilib.outbreaks.binomial_mixtures import binomial_row
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, binomial_pmf
 from epilib.outbreaks.chain_binomial import forward_equation
 from epilib.outbreaks.chain_binomial.forward_equation import Chain
-from epilib.outbreaks.final_size.large_population import FULL_FLOOR
-
-if TYPE_CHECKING:
-    from epilib.outbreaks.chain_binomial.model import ChainBinomial
+from epilib.probability.distribution import Distribution
 
 X, Y = sp.symbols("x y", positive=True)
 P = sp.Symbol("p", nonnegative=True)
@@ -29,8 +27,23 @@ P = sp.Symbol("p", nonnegative=True)
 _MOST_STATES = 10**7
 
 
+class Definition(NamedTuple):
+    """The checked arguments of a chain binomial. `escape` is a formula in X, Y and P."""
+
+    susceptibles: int
+    infectives: Distribution
+    p: Scalar
+    outside: Scalar
+    escape: sp.Expr
+
+    @property
+    def parameters(self) -> tuple[Scalar, ...]:
+        """All that may be a symbol."""
+        return self.p, self.outside, *self.infectives.probabilities.tolist()
+
+
 @lru_cache(maxsize=64)
-def checked_rule(escape: sp.Expr) -> sp.Expr:
+def checked_formula(escape: sp.Expr) -> sp.Expr:
     """Return a user's escape probability in X, Y and P, matching its symbols by name."""
     ours = {symbol.name: symbol for symbol in (X, Y, P)}
     if escape.atoms(AppliedUndef) or {s.name for s in escape.free_symbols} - set(ours):
@@ -41,11 +54,11 @@ def checked_rule(escape: sp.Expr) -> sp.Expr:
     return exactly(escape).xreplace({s: ours[s.name] for s in escape.free_symbols})
 
 
-def _not_a_probability(rule: sp.Expr, x: Any, y: Any, value: Any) -> ValueError:
-    return ValueError(f"escape must lie from 0 to 1, but {rule} is {value} at x = {x}, y = {y}")
+def _not_a_probability(formula: sp.Expr, x: Any, y: Any, value: Any) -> ValueError:
+    return ValueError(f"escape must lie from 0 to 1, but {formula} is {value} at x = {x}, y = {y}")
 
 
-def hazard_function(model: ChainBinomial) -> Callable[[float, float], float]:
+def hazard_function(model: Definition) -> Callable[[float, float], float]:
     """Return (x, y) -> -log(escape), which keeps the digits of both escape and infection."""
     evaluate = compiled(model.escape, (X, Y, P), "mpmath")
     # The rule rounds 1 - p, so the nearer p is to 0 or 1, the more bits it needs.
@@ -68,20 +81,20 @@ def hazard_function(model: ChainBinomial) -> Callable[[float, float], float]:
     return hazard
 
 
-def columns(model: ChainBinomial, every_count: bool) -> np.ndarray:
+def columns(model: Definition, every_count: bool) -> np.ndarray:
     """Return the numbers of infectives that the states must tell apart."""
     if not every_count and not model.escape.has(Y):
         return np.array([0, 1])
     from_outside = model.susceptibles if model.outside != 0 else 0
-    initial = model._initial_infectives.support
+    initial = model.infectives.support
     at_start = np.arange(initial[0], initial[-1] + from_outside + 1)
     return np.union1d(np.arange(max(model.susceptibles, 1) + 1), at_start)
 
 
-def hazard_table(model: ChainBinomial, infectives: np.ndarray) -> np.ndarray:
+def hazard_table(model: Definition, infectives: np.ndarray) -> np.ndarray:
     """Return the hazard by k and column, evaluating the rule no more often than it varies."""
     n, hazard = model.susceptibles, hazard_function(model)
-    most_initial = int(model._initial_infectives.support[-1])
+    most_initial = int(model.infectives.support[-1])
     rows = range(n + 1) if model.escape.has(X) else [0]
     table = np.zeros((len(rows), len(infectives)))
     with Progress("escape probabilities", len(rows)) as progress:
@@ -94,21 +107,21 @@ def hazard_table(model: ChainBinomial, infectives: np.ndarray) -> np.ndarray:
 
 
 def _start(
-    model: ChainBinomial, infectives: np.ndarray, outside: np.ndarray, initial: Iterable
+    model: Definition, infectives: np.ndarray, outside: np.ndarray, initial: Iterable
 ) -> np.ndarray:
     """Return the law at generation 0, from those of the outside cases and the initial ones."""
     checks.whole("the number of states", len(outside) * len(infectives), 0, _MOST_STATES)
     law = np.repeat((outside * 0)[:, None], len(infectives), axis=1)
     k = forward_equation.occupied(outside)
-    for m, chance in zip(model._initial_infectives.support, initial, strict=True):
+    for m, chance in zip(model.infectives.support, initial, strict=True):
         column = np.minimum(np.searchsorted(infectives, m + k), len(infectives) - 1)
         law[k, column] += outside[k] * chance
     return law
 
 
-def first_infectives(model: ChainBinomial) -> sp.Expr:
+def first_infectives(model: Definition) -> sp.Expr:
     """Return the mean number of infectives at generation 0."""
-    law = model._initial_infectives
+    law = model.infectives
     terms = (
         int(m) * exactly(chance) for m, chance in zip(law.support, law.probabilities, strict=True)
     )
@@ -123,19 +136,17 @@ def to_hazard(chance: Any) -> float:
     return -math.log(escape) if escape else math.inf
 
 
-def in_doubles(model: ChainBinomial, every_count: bool) -> Chain:
+def in_doubles(model: Definition, every_count: bool) -> Chain:
     """Return the chain in doubles."""
     infectives = columns(model, every_count)
     n = model.susceptibles
-    outside = binomial_row(n, to_hazard(model.outside), FULL_FLOOR, n).law
-    start = _start(
-        model, infectives, outside, model._initial_infectives.probabilities.astype(float)
-    )
-    spread = forward_equation.spread_in_doubles(hazard_table(model, infectives))
-    return Chain(start, infectives, spread, float(first_infectives(model)))
+    outside = binomial_pmf(n, to_hazard(model.outside), FULL_FLOOR, n).law
+    start = _start(model, infectives, outside, model.infectives.probabilities.astype(float))
+    transition = forward_equation.transition_in_doubles(hazard_table(model, infectives))
+    return Chain(start, infectives, transition, float(first_infectives(model)))
 
 
-def exact_escape(model: ChainBinomial, x: int, y: int) -> sp.Expr:
+def exact_escape(model: Definition, x: int, y: int) -> sp.Expr:
     """Return the escape probability in one state, in SymPy."""
     if x == 0 or y == 0:
         return sp.S.One
@@ -143,16 +154,16 @@ def exact_escape(model: ChainBinomial, x: int, y: int) -> sp.Expr:
     return checked_escape(model, x, y, value)
 
 
-def checked_escape(model: ChainBinomial, x: Any, y: Any, value: sp.Expr) -> sp.Expr:
+def checked_escape(model: Definition, x: Any, y: Any, value: sp.Expr) -> sp.Expr:
     """Return a value of the rule, unless it is a number that is no probability."""
     if value.is_number and not (value.is_real and 0 <= value <= 1):
         raise _not_a_probability(model.escape, x, y, value)
     return value
 
 
-def chances_function(model: ChainBinomial) -> Callable[[int, int], tuple[Any, Any]]:
+def chances_function(model: Definition) -> Callable[[int, int], tuple[Any, Any]]:
     """Return (x, y) -> (infection, escape): in SymPy if a parameter is, and else in mpmath."""
-    if any_in_sympy(*model._parameters):
+    if any_in_sympy(*model.parameters):
 
         def exact(x: int, y: int) -> tuple[sp.Expr, sp.Expr]:
             for name, count in [("susceptibles", x), ("infectives", y)]:
@@ -164,37 +175,33 @@ def chances_function(model: ChainBinomial) -> Callable[[int, int], tuple[Any, An
     return lambda x, y: (-mp.expm1(-(rate := hazard(x, y))), mp.exp(-rate))
 
 
-def in_arithmetic(
-    model: ChainBinomial, every_count: bool, convert: Callable[[sp.Expr], Any]
-) -> Chain:
+def in_arithmetic(model: Definition, every_count: bool, convert: Callable[[sp.Expr], Any]) -> Chain:
     """Return the chain in the arithmetic into which `convert` takes SymPy numbers."""
     n, infectives, outside = model.susceptibles, columns(model, every_count), exactly(model.outside)
     pair = cache(lambda escape: (convert(1 - escape), convert(escape)))
     chances = cache(lambda x, y: pair(exact_escape(model, x, y)))
-    initial = [convert(exactly(chance)) for chance in model._initial_infectives.probabilities]
+    initial = [convert(exactly(chance)) for chance in model.infectives.probabilities]
     from_outside = forward_equation.binomial(n, *pair(1 - outside))
     start = _start(model, infectives, from_outside, [np.fromiter([x], object) for x in initial])
-    spread = forward_equation.spread_plainly(n, infectives, chances)
-    return Chain(start, infectives, spread, convert(first_infectives(model)))
+    transition = forward_equation.transition_plainly(n, infectives, chances)
+    return Chain(start, infectives, transition, convert(first_infectives(model)))
 
 
-def exact_domain(model: ChainBinomial, *others: sp.Expr) -> Any:
+def exact_domain(model: Definition, *others: sp.Expr) -> Any:
     """Return a SymPy domain that holds every probability of the model, and `others`."""
-    n, most = model.susceptibles, int(model._initial_infectives.support[-1])
+    n, most = model.susceptibles, int(model.infectives.support[-1])
     states = [(x, y) for x in range(1, n + 1) for y in columns(model, False) if y <= n - x + most]
     values = {exact_escape(model, x, int(y)) for x, y in states}
-    values |= {exactly(value) for value in model._parameters[1:]}
+    values |= {exactly(value) for value in model.parameters[1:]}
     domain = sp.construct_domain([sp.S.Half, *values, *others])[0]
     in_symbols = domain.is_Composite and all(part.is_Symbol for part in domain.symbols)
     return domain if domain.is_QQ or in_symbols else sp.EXRAW
 
 
-def for_many_p(model: ChainBinomial, p: np.ndarray, outside: float) -> Chain:
+def for_many_p(model: Definition, p: np.ndarray, outside: float) -> Chain:
     """Return a small chain in doubles for an array of p at once, as fits need it."""
     n = model.susceptibles
-    infectives = np.arange(
-        n + model._initial_infectives.support[-1] + 1 if model.escape.has(Y) else 2
-    )
+    infectives = np.arange(n + model.infectives.support[-1] + 1 if model.escape.has(Y) else 2)
 
     def chances(x: int, y: int) -> tuple[np.ndarray, np.ndarray]:
         escape = escapes(model.escape, x, y, p) if x else np.ones_like(p)
@@ -203,15 +210,15 @@ def for_many_p(model: ChainBinomial, p: np.ndarray, outside: float) -> Chain:
     from_outside = forward_equation.binomial(
         n, np.full_like(p, outside), np.full_like(p, 1 - outside)
     )
-    start = _start(model, infectives, from_outside, model._initial_infectives.probabilities)
-    return Chain(start, infectives, forward_equation.spread_plainly(n, infectives, chances))
+    start = _start(model, infectives, from_outside, model.infectives.probabilities)
+    return Chain(start, infectives, forward_equation.transition_plainly(n, infectives, chances))
 
 
-def escapes(rule: sp.Expr, x: Any, y: Any, p: np.ndarray) -> np.ndarray:
+def escapes(formula: sp.Expr, x: Any, y: Any, p: np.ndarray) -> np.ndarray:
     """Evaluate a rule on arrays, for x, y ≥ 1."""
     with np.errstate(all="ignore"):
-        values = compiled(rule, (X, Y, P), "numpy")(x * np.ones_like(p), y * 1.0, p) + 0 * p
+        values = compiled(formula, (X, Y, P), "numpy")(x * np.ones_like(p), y * 1.0, p) + 0 * p
     if (wrong := ~((values >= 0) & (values <= 1))).any():
         x, y, value = (np.broadcast_to(v, values.shape)[wrong][0] for v in (x, y, values))
-        raise _not_a_probability(rule, x, y, f"{value:.6g} with p = {p[wrong][0]:.6g}")
+        raise _not_a_probability(formula, x, y, f"{value:.6g} with p = {p[wrong][0]:.6g}")
     return values

@@ -11,10 +11,11 @@ from epilib.foundations import checks
 from epilib.foundations.checks import Scalar
 from epilib.foundations.symbolic import exactly, require_numbers
 from epilib.outbreaks import binomial_mixtures
+from epilib.outbreaks.binomial_mixtures import TruncatedPmf
 from epilib.outbreaks.chain_binomial.arithmetic import tidied
 from epilib.outbreaks.chain_binomial.escape import P, Y, to_hazard
 from epilib.outbreaks.chain_binomial.model import ChainBinomial
-from epilib.outbreaks.final_size import in_doubles, large_population
+from epilib.outbreaks.final_size import in_doubles
 from epilib.outbreaks.final_size.standard_sir import StandardSIR
 from epilib.outbreaks.periods.families import Constant
 
@@ -68,8 +69,10 @@ class ReedFrost(ChainBinomial):
     def _final_size(self, digits: int | None, exact: bool) -> tuple[Any, float]:
         n = self.susceptibles
         if not exact and digits is None:
-            require_numbers("final_size()", *self._parameters, advice="; exact=True takes symbols")
-            return in_doubles.within_promise(self._in_doubles, n)
+            require_numbers(
+                "final_size()", *self._definition.parameters, advice="; exact=True takes symbols"
+            )
+            return in_doubles.with_negligible_loss(self._in_doubles, n)
         if not isinstance(self.infectives, int) or self.outside != 0 or exactly(self.p) == 1:
             return super()._final_size(digits, exact)
         period = Constant(-sp.log(1 - exactly(self.p)))
@@ -77,18 +80,18 @@ class ReedFrost(ChainBinomial):
             susceptibles=n, infectives=self.infectives, contact_rate=n, period=period
         )
         law = same.final_size(digits=digits, exact=exact).probabilities
-        return [tidied(self, chance) for chance in law] if exact else law, 0.0
+        return [tidied(self._definition, chance) for chance in law] if exact else law, 0.0
 
-    def _in_doubles(self, floor: float) -> large_population.Row:
+    def _in_doubles(self, floor: float) -> TruncatedPmf:
         n = checks.whole("susceptibles", self.susceptibles, high=in_doubles.LARGEST)
-        hazard, initial = min(to_hazard(self.p), 1e290), self._initial_infectives
+        hazard, initial = min(to_hazard(self.p), 1e290), self._definition.infectives
         at_start = initial.support * hazard + to_hazard(self.outside)
         weights = initial.probabilities.astype(float)
-        start = large_population.Row(
+        start = TruncatedPmf(
             binomial_mixtures.binomial_mixture(float(n), at_start, weights, n + 1, floor)
         )
         return in_doubles.after_start(
-            start, binomial_mixtures.binomial_row(n, hazard, floor, n), floor
+            start, binomial_mixtures.binomial_pmf(n, hazard, floor, n), floor
         )
 
 

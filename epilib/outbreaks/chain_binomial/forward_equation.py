@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from epilib.foundations.progress import Progress
-from epilib.outbreaks.binomial_mixtures import binomial_mixture
-from epilib.outbreaks.final_size.large_population import FULL_FLOOR
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, binomial_mixture
 
 _LARGEST_IN_FULL = 200
 _FEW_STATES = 300  # a larger chain keeps its far tails for as long as they are this few
 
-Spread = Callable[[int, np.ndarray, float], np.ndarray]
+Transition = Callable[[int, np.ndarray, float], np.ndarray]
 
 
 def occupied(mass: np.ndarray) -> np.ndarray:
@@ -56,13 +55,13 @@ class Chain:
 
     start: np.ndarray
     infectives: np.ndarray
-    spread: Spread
+    transition: Transition
     first_infectives: Any = None
     floor: float = FULL_FLOOR
     dropped: float = 0.0
 
     def _move(self, law: np.ndarray, into: np.ndarray, k: int) -> np.ndarray:
-        new = self.spread(k, law[k, 1:], self.floor)
+        new = self.transition(k, law[k, 1:], self.floor)
         columns = law.shape[1]
         if columns == 2:
             into[k, 0] += new[0]
@@ -151,24 +150,24 @@ class Chain:
         return means
 
 
-def spread_in_doubles(hazards: np.ndarray) -> Spread:
-    """Return a `Chain.spread` from -log(escape) by k and column."""
+def transition_in_doubles(hazards: np.ndarray) -> Transition:
+    """Return a `Chain.transition` from -log(escape) by k and column."""
     n = len(hazards) - 1
     return lambda k, mass, floor: binomial_mixture(
         float(n - k), hazards[k, 1:].copy(), mass.copy(), n - k + 1, floor
     )
 
 
-def spread_plainly(
+def transition_plainly(
     n: int, infectives: np.ndarray, chances: Callable[[int, int], tuple[Any, Any]]
-) -> Spread:
-    """Return a `Chain.spread` for any arithmetic, from (x, y) -> (infection, escape)."""
+) -> Transition:
+    """Return a `Chain.transition` for any arithmetic, from (x, y) -> (infection, escape)."""
 
-    def spread(k: int, mass: np.ndarray, _: float) -> np.ndarray:
+    def transition(k: int, mass: np.ndarray, _: float) -> np.ndarray:
         total = np.repeat(mass[:1] * 0, n - k + 1, axis=0)
         for column in occupied(mass):
             row = binomial(n - k, *chances(n - k, int(infectives[column + 1])))
             total = total + row * mass[column : column + 1]
         return total
 
-    return spread
+    return transition

@@ -15,7 +15,7 @@ from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.symbolic import exactly, like_inputs, require_numbers, symbols_in
 from epilib.outbreaks.chain_binomial import chains, escape, forward_equation, simulation
 from epilib.outbreaks.chain_binomial.arithmetic import checked_domain, computed, require_small
-from epilib.outbreaks.chain_binomial.escape import P, X, Y
+from epilib.outbreaks.chain_binomial.escape import Definition, P, X, Y
 from epilib.probability.distribution import Distribution
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class ChainBinomial:
             "susceptibles": checks.whole("susceptibles", self.susceptibles),
             "p": checks.real("p", self.p, 0, 1, symbolic=True),
             "outside": checks.real("outside", self.outside, 0, 1, symbolic=True),
-            "escape": escape.checked_rule(self.escape),
+            "escape": escape.checked_formula(self.escape),
         }
         if isinstance(self.infectives, Distribution):
             for end in self.infectives.support[[0, -1]]:
@@ -79,14 +79,10 @@ class ChainBinomial:
             object.__setattr__(self, name, value)
 
     @cached_property
-    def _initial_infectives(self) -> Distribution:
-        if isinstance(self.infectives, Distribution):
-            return self.infectives
-        return Distribution([1], first=self.infectives)
-
-    @property
-    def _parameters(self) -> tuple[Scalar, ...]:
-        return self.p, self.outside, *self._initial_infectives.probabilities.tolist()
+    def _definition(self) -> Definition:
+        first = self.infectives
+        law = first if isinstance(first, Distribution) else Distribution([1], first=first)
+        return Definition(self.susceptibles, law, self.p, self.outside, self.escape)
 
     def final_size(
         self, *, generations: int | None = None, digits: int | None = None, exact: bool = False
@@ -106,12 +102,14 @@ class ChainBinomial:
             law, dropped = self._final_size(digits, exact)
         else:
             law, dropped = computed(
-                self, lambda chain: chain.state(last).sum(axis=1), digits, exact
+                self._definition, lambda chain: chain.state(last).sum(axis=1), digits, exact
             )
         return Distribution(law, name="final size", dropped_mass=dropped, digits=digits)
 
     def _final_size(self, digits: int | None, exact: bool) -> tuple[Any, float]:
-        return computed(self, forward_equation.Chain.final_size, digits, exact, over_time=False)
+        return computed(
+            self._definition, forward_equation.Chain.final_size, digits, exact, over_time=False
+        )
 
     def duration(
         self, *, or_no_susceptibles: bool = False, digits: int | None = None, exact: bool = False
@@ -129,7 +127,9 @@ class ChainBinomial:
             checks.arithmetic(digits, exact),
             checks.flag("or_no_susceptibles", or_no_susceptibles),
         )
-        law, dropped = computed(self, lambda chain: chain.duration(early), digits, exact)
+        law, dropped = computed(
+            self._definition, lambda chain: chain.duration(early), digits, exact
+        )
         return Distribution(law, name="duration", dropped_mass=dropped, digits=digits)
 
     def size_and_duration(
@@ -147,7 +147,11 @@ class ChainBinomial:
             checks.flag("or_no_susceptibles", or_no_susceptibles),
         )
         law, _ = computed(
-            self, lambda chain: chain.size_and_duration(early), digits, exact, every_count=True
+            self._definition,
+            lambda chain: chain.size_and_duration(early),
+            digits,
+            exact,
+            every_count=True,
         )
         return _frame(law).rename_axis(index="final size", columns="duration")
 
@@ -162,8 +166,10 @@ class ChainBinomial:
         1/2
         """
         digits, last = checks.arithmetic(digits, exact), checks.whole("generation", generation)
-        law, _ = computed(self, lambda chain: chain.state(last), digits, exact, every_count=True)
-        table = _frame(law[::-1], escape.columns(self, every_count=True))
+        law, _ = computed(
+            self._definition, lambda chain: chain.state(last), digits, exact, every_count=True
+        )
+        table = _frame(law[::-1], escape.columns(self._definition, every_count=True))
         return table.rename_axis(index="susceptibles", columns="infectives")
 
     def mean_path(
@@ -179,7 +185,10 @@ class ChainBinomial:
         """
         last = checks.whole("generations", generations, high=_MOST_GENERATIONS)
         means, _ = computed(
-            self, lambda chain: chain.means(last), checks.arithmetic(digits, exact), exact
+            self._definition,
+            lambda chain: chain.means(last),
+            checks.arithmetic(digits, exact),
+            exact,
         )
         return _path(means)
 
@@ -195,13 +204,13 @@ class ChainBinomial:
         return self._recursion(generations, stops=True)
 
     def _recursion(self, generations: int, stops: bool) -> pd.DataFrame:
-        require_numbers("this path", *self._parameters)
+        require_numbers("this path", *self._definition.parameters)
         hazard, n, outside = (
-            escape.hazard_function(self),
+            escape.hazard_function(self._definition),
             self.susceptibles,
             float(self.outside),
         )
-        path = [(n * (1 - outside), float(escape.first_infectives(self)))]
+        path = [(n * (1 - outside), float(escape.first_infectives(self._definition)))]
         for _ in range(checks.whole("generations", generations, high=_MOST_GENERATIONS)):
             x, y = path[-1]
             rate = hazard(x, y if stops else 1)
@@ -223,7 +232,7 @@ class ChainBinomial:
         mean = escaping.xreplace({X: exactly(x), Y: exactly(y), P: exactly(self.p)})
         mean = exactly(x) if exactly(x).is_zero or exactly(y).is_zero else mean
         if not exactly(x).is_zero:
-            escape.checked_escape(self, x, y, mean / exactly(x))
+            escape.checked_escape(self._definition, x, y, mean / exactly(x))
         return like_inputs(mean, x, y, self.p), like_inputs(exactly(x) - mean, x, y, self.p)
 
     def step_law(self, x: int, y: int) -> Distribution:
@@ -234,7 +243,7 @@ class ChainBinomial:
         >>> epi.ReedFrost(susceptibles=6, p=sp.Symbol("p")).step_law(3, 2).pmf(0)
         (1 - p)**6
         """
-        hit, miss = escape.chances_function(self)(
+        hit, miss = escape.chances_function(self._definition)(
             checks.whole("x", x, high=2_000), checks.whole("y", y)
         )
         return Distribution(forward_equation.binomial(int(x), hit, miss), name="new cases")
@@ -247,7 +256,7 @@ class ChainBinomial:
         >>> epi.Greenwood(susceptibles=4, p=sp.Symbol("p")).chain_probability("1-2-1-0")
         12*p**3*(1 - p)**4
         """
-        return chains.probability(self, chains.read_chain(chain))
+        return chains.probability(self._definition, chains.read_chain(chain))
 
     def transition_matrix(
         self, *, susceptibles_only: bool = False, exact: bool = False
@@ -276,12 +285,14 @@ class ChainBinomial:
         if checks.flag("susceptibles_only", susceptibles_only) and self.escape.has(Y):
             raise ValueError(f"susceptibles_only needs an escape without y, not {self.escape}")
         if checks.flag("exact", exact):
-            require_small(self, "an exact matrix")
-            chain = escape.in_arithmetic(self, True, sp.S)
+            require_small(self._definition, "an exact matrix")
+            chain = escape.in_arithmetic(self._definition, True, sp.S)
         else:
-            require_numbers("this", *self._parameters, advice="; exact=True takes symbols")
+            require_numbers(
+                "this", *self._definition.parameters, advice="; exact=True takes symbols"
+            )
             checks.whole("for a matrix, susceptibles", self.susceptibles, high=300)
-            chain = escape.in_doubles(self, every_count=True)
+            chain = escape.in_doubles(self._definition, every_count=True)
         return matrices.transition_matrix(chain, susceptibles_only)
 
     def generating_matrices(self, z: Scalar) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
@@ -299,9 +310,9 @@ class ChainBinomial:
         """
         from epilib.outbreaks.chain_binomial import matrices
 
-        require_small(self, "generating_matrices()")
+        require_small(self._definition, "generating_matrices()")
         z = exactly(checks.real("z", z, symbolic=True))
-        return matrices.generating_matrices(escape.in_arithmetic(self, True, sp.S), z)
+        return matrices.generating_matrices(escape.in_arithmetic(self._definition, True, sp.S), z)
 
     def generating_function(self, *, size: Scalar = 1, duration: Scalar = 1) -> sp.Expr:
         """Return E[size^W duration^T], from `generating_matrices`, for up to 12 susceptibles.
@@ -319,8 +330,8 @@ class ChainBinomial:
             for pair in [("size", size), ("duration", duration)]
         )
         marks = sp.symbols("z w", cls=sp.Dummy)
-        domain = checked_domain(self, "generating_function()", *marks)
-        chain = escape.in_arithmetic(self, True, sp.S)
+        domain = checked_domain(self._definition, "generating_function()", *marks)
+        chain = escape.in_arithmetic(self._definition, True, sp.S)
         formula = matrices.generating_function(chain, marks[0], marks[1], domain)
         return sp.collect(
             formula.xreplace({marks[0]: z, marks[1]: w}), sorted(symbols_in(z, w), key=str)
@@ -337,12 +348,12 @@ class ChainBinomial:
         """
         import pandas as pd
 
-        sizes, durations, _, _ = simulation.simulate(self, runs, 0, rng)
+        sizes, durations, _, _ = simulation.simulate(self._definition, runs, 0, rng)
         return pd.DataFrame({"final size": sizes, "duration": durations}, copy=False)
 
     def simulate_final_sizes(self, *, runs: int, rng: Seed = None) -> np.ndarray:
         """Return the final sizes alone, as `StandardSIR.simulate_final_sizes` does."""
-        return simulation.simulate(self, runs, 0, rng)[0]
+        return simulation.simulate(self._definition, runs, 0, rng)[0]
 
     def simulate_paths(
         self, *, generations: int, runs: int, rng: Seed = None
@@ -355,7 +366,7 @@ class ChainBinomial:
         (array([[6, 0, 0]]), array([[1, 6, 0]]))
         """
         recorded = checks.whole("generations", generations, high=_MOST_GENERATIONS) + 1
-        _, _, initial, cases = simulation.simulate(self, runs, recorded, rng)
+        _, _, initial, cases = simulation.simulate(self._definition, runs, recorded, rng)
         susceptibles = self.susceptibles - cases.cumsum(axis=1)
         cases[:, 0] += initial
         return susceptibles, cases

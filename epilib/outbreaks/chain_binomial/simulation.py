@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numba import njit
 
@@ -12,9 +10,7 @@ from epilib.foundations.checks import Seed
 from epilib.foundations.progress import Progress
 from epilib.foundations.symbolic import require_numbers
 from epilib.outbreaks.chain_binomial import escape, forward_equation
-
-if TYPE_CHECKING:
-    from epilib.outbreaks.chain_binomial.model import ChainBinomial
+from epilib.outbreaks.chain_binomial.escape import Definition
 
 _LARGEST_TABLE = 40
 _RUNS_AT_ONCE = 2**16
@@ -60,13 +56,13 @@ def _cumulative(hazards: np.ndarray) -> np.ndarray:
     return table
 
 
-def simulate(model: ChainBinomial, runs: int, recorded: int, rng: Seed) -> tuple[np.ndarray, ...]:
+def simulate(model: Definition, runs: int, recorded: int, rng: Seed) -> tuple[np.ndarray, ...]:
     """Return sizes, durations, initial infectives, and the cases of `recorded` generations."""
-    require_numbers("simulation", *model._parameters)
+    require_numbers("simulation", *model.parameters)
     largest = 2_000 if model.escape.has(escape.X) else 100_000
     n = checks.whole("to simulate, susceptibles", model.susceptibles, high=largest)
     runs = checks.whole("runs", runs, high=_MOST_NUMBERS // (recorded + 2))
-    rng, law = checks.generator(rng), model._initial_infectives
+    rng, law = checks.generator(rng), model.infectives
     initial = np.full(runs, law.support[0])
     if len(law.support) > 1:
         initial = rng.choice(law.support, runs, p=law.probabilities.astype(float))

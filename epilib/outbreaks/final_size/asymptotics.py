@@ -9,11 +9,11 @@ import sympy as sp
 from scipy import optimize
 
 from epilib.foundations.progress import Progress
-from epilib.outbreaks.final_size.in_doubles import infection_row
-from epilib.outbreaks.final_size.large_population import FULL_FLOOR
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR
+from epilib.outbreaks.final_size.in_doubles import offspring_pmf
 from epilib.outbreaks.periods.period import Period
 
-R0, SEEDS, SPREAD = sp.symbols("R_0 mu v", positive=True, cls=sp.Dummy)
+R0, SEEDS, VARIANCE = sp.symbols("R_0 mu v", positive=True, cls=sp.Dummy)
 
 _ENDLESS_POPULATION = 2**80  # here a binomial is Poisson to every digit of a double
 
@@ -37,7 +37,7 @@ def chance_of_major_outbreak(period: Period, contact_rate: float, infectives: in
 def total_progeny(period: Period, contact_rate: float, infectives: int, largest: int) -> np.ndarray:
     """Return P(Z = 0..largest) for the branching process, its members acting one at a time."""
     n = _ENDLESS_POPULATION
-    offspring = infection_row(period, n, contact_rate / n, FULL_FLOOR, largest).law
+    offspring = offspring_pmf(period, n, contact_rate / n, FULL_FLOOR, largest).law
     born = np.zeros(largest + 1)
     born[0] = 1.0
     for bit in f"{infectives:b}":
@@ -66,7 +66,7 @@ def attack_rate() -> sp.Expr:
 
 @cache
 def variance_per_susceptible() -> sp.Expr:
-    """Derive Var(Z)/n for a major outbreak, in R0, SEEDS and SPREAD = λ² Var I.
+    """Derive Var(Z)/n for a major outbreak, in R0, SEEDS and VARIANCE = λ² Var I.
 
     In Sellke's picture the share infected is a fixed point of two noisy maps: the pressure that
     the cases exert, and the share of thresholds below it. Linearising gives the variance.
@@ -78,7 +78,7 @@ def variance_per_susceptible() -> sp.Expr:
         sp.Eq(error, slope * (R0 * error + pressure_noise) + threshold_noise), error
     )
     variance = (
-        deviation.diff(pressure_noise) ** 2 * SPREAD * (share + SEEDS)
+        deviation.diff(pressure_noise) ** 2 * VARIANCE * (share + SEEDS)
         + deviation.diff(threshold_noise) ** 2 * below * (1 - below)
     )  # fmt: skip
     return sp.factor(variance.subs(pressure, -sp.log(1 - share))).subs(share, attack_rate())

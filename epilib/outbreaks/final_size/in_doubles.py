@@ -6,8 +6,8 @@ import numpy as np
 
 from epilib.foundations.symbolic import to_mpf
 from epilib.outbreaks import binomial_mixtures
+from epilib.outbreaks.binomial_mixtures import TruncatedPmf
 from epilib.outbreaks.final_size import large_population, recursions
-from epilib.outbreaks.final_size.large_population import Row
 from epilib.outbreaks.periods import quadrature
 from epilib.outbreaks.periods.families import Constant
 from epilib.outbreaks.periods.period import Period
@@ -18,12 +18,12 @@ _MOST_DROPPED = 1e-15
 _MOST_STAGE_ENDS = 20_000  # beyond this the general method is quicker, and rounding would build up
 
 
-def infection_row(period: Period, n: int, rate: float, floor: float, largest: int) -> Row:
+def offspring_pmf(period: Period, n: int, rate: float, floor: float, largest: int) -> TruncatedPmf:
     """Return the law, on 0..largest, of how many of n one infective infects, each at `rate`."""
     if isinstance(period, Constant):
-        return binomial_mixtures.binomial_row(n, rate * float(period.length), floor, largest)
+        return binomial_mixtures.binomial_pmf(n, rate * float(period.length), floor, largest)
     if not period._pieces:
-        return binomial_mixtures.row_by_differences(
+        return binomial_mixtures.pmf_by_differences(
             lambda i: period._laplace_in_mpmath(to_mpf(rate) * i), n, floor, largest
         )
     length = binomial_mixtures.room_for(n, largest)
@@ -36,33 +36,33 @@ def infection_row(period: Period, n: int, rate: float, floor: float, largest: in
         return np.append(mixture[: largest + 1], weights.sum())
 
     integrals = quadrature.expectation(period._pieces, weighted_sum, 1e-3 * floor)
-    return Row(integrals[:-1] / integrals[-1])
+    return TruncatedPmf(integrals[:-1] / integrals[-1])
 
 
-def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float) -> Row:
+def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float) -> TruncatedPmf:
     """Return the law of the final size for n, m ≥ 1, dropping states below `floor`."""
     rate = contact_rate / n
     if (stages := period._stages()) and n <= large_population.LARGEST_IN_FULL:
         count, stage_rate = stages
         if count * (n + m) <= _MOST_STAGE_ENDS:
-            return Row(recursions.by_events(n, m, count, min(rate / stage_rate, 1e290)))
+            return TruncatedPmf(recursions.black_ross(n, m, count, min(rate / stage_rate, 1e290)))
     # What is dropped from the row is dropped m times over.
-    row = infection_row(period, n, rate, floor / m, n)
-    large_population.refuse_endless_sweep(row, floor)
+    row = offspring_pmf(period, n, rate, floor / m, n)
+    large_population.refuse_endless_work(row, floor)
     return after_start(large_population.together(row, m, floor / m), row, floor)
 
 
-def after_start(start: Row, row: Row, floor: float) -> Row:
+def after_start(start: TruncatedPmf, row: TruncatedPmf, floor: float) -> TruncatedPmf:
     """Return the final size, from the law of the first cases and the row of one later case."""
     # Strides pay only once the row is much shorter than the population.
     if len(row.law) - 1 <= min(
         large_population.LARGEST_IN_FULL, 4 * int(np.count_nonzero(row.law)) + 200
     ):
-        return Row(recursions.one_at_a_time(start.law, row.law))
-    return large_population.sweep(start, row, floor)
+        return TruncatedPmf(recursions.one_at_a_time(start.law, row.law))
+    return large_population.final_size(start, row, floor)
 
 
-def within_promise(compute: Callable[[float], Row], n: int) -> Row:
+def with_negligible_loss(compute: Callable[[float], TruncatedPmf], n: int) -> TruncatedPmf:
     """Return compute(floor), at a floor low enough for the promise on dropped mass."""
     floor = large_population.floor_for(n)
     while (result := compute(floor)).dropped > _MOST_DROPPED:

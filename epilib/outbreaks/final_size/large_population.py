@@ -16,20 +16,13 @@ import numpy as np
 from numba import njit
 
 from epilib.foundations.progress import Progress
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, TruncatedPmf
 
 LIFT = 2.0**900  # keeps products of small numbers clear of subnormals, which are slow
 _WORK_PER_CALL = 2e8  # Python sees interrupts and moves the progress bar between calls
 _MOST_WORK = 2e12  # multiply-adds; about ten minutes
 
-FULL_FLOOR = 1e-272  # leaves every probability above 1e-250 untouched
 LARGEST_IN_FULL = 2_000
-
-
-class Row(NamedTuple):
-    """A law on 0..n, and the mass that was trimmed from it."""
-
-    law: np.ndarray
-    dropped: float = 0.0
 
 
 def floor_for(susceptibles: int) -> float:
@@ -215,24 +208,24 @@ def _scratch(n: int) -> np.ndarray:
     return scratch
 
 
-def _trimmed(row: Row, floor: float) -> tuple[np.ndarray, int, int, float]:
+def _trimmed(row: TruncatedPmf, floor: float) -> tuple[np.ndarray, int, int, float]:
     law = np.append(row.law, 0.0)
     lo, hi, lost = _trim(law, 0, len(row.law), floor)
     _normalise(law, lo, hi)
     return law, lo, hi, row.dropped + lost
 
 
-def in_turn(before: Row, after: Row, floor: float) -> Row:
+def in_turn(before: TruncatedPmf, after: TruncatedPmf, floor: float) -> TruncatedPmf:
     """Return the row of two groups of infectives, the second facing whom the first has left."""
     n = len(before.law) - 1
     mass, first, last, dropped = _trimmed(before, floor)
     out = np.zeros(n + 2)
     lo, hi, lost = _push(mass, first, last, *_trimmed(after, floor), n, 0, out, _scratch(n), floor)
     _normalise(out, lo, hi)
-    return Row(out[:-1], dropped + lost)
+    return TruncatedPmf(out[:-1], dropped + lost)
 
 
-def together(row: Row, count: int, floor: float) -> Row:
+def together(row: TruncatedPmf, count: int, floor: float) -> TruncatedPmf:
     """Return the row of `count` ≥ 1 infectives from the row of one, by repeated squaring."""
     result = row
     with Progress("initial infectives", count.bit_length() - 1) as progress:
@@ -255,7 +248,7 @@ def _estimated_work(law: np.ndarray, floor: float) -> float:
     return steps_near_extinction * pairs / max(mean, 1.0) ** 2 + 10.0 * n * len(sizes)
 
 
-def refuse_endless_sweep(row: Row, floor: float) -> None:
+def refuse_endless_work(row: TruncatedPmf, floor: float) -> None:
     """Refuse a row whose sweep would take far too long."""
     n = len(row.law) - 1
     if n**3 / 6 > _MOST_WORK and (work := _estimated_work(row.law, floor)) > _MOST_WORK:
@@ -266,7 +259,7 @@ def refuse_endless_sweep(row: Row, floor: float) -> None:
         )
 
 
-def sweep(start: Row, row: Row, floor: float) -> Row:
+def final_size(start: TruncatedPmf, row: TruncatedPmf, floor: float) -> TruncatedPmf:
     """Return the law of the final size.
 
     `start` is the law of the number infected by the initial infectives, and `row` that of the
@@ -292,4 +285,4 @@ def sweep(start: Row, row: Row, floor: float) -> Row:
             reached, lost = _advance(strides, acted, final, scratch, floor)
             progress.advance(reached - acted)
             acted, dropped = reached, dropped + lost
-    return Row(np.minimum(final, 1.0), dropped)
+    return TruncatedPmf(np.minimum(final, 1.0), dropped)

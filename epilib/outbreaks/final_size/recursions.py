@@ -39,7 +39,7 @@ def one_at_a_time(start: np.ndarray, row: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
-def by_events(n: int, m: int, stages: int, pressure: float) -> np.ndarray:
+def black_ross(n: int, m: int, stages: int, pressure: float) -> np.ndarray:
     """Return the final size for a period made of exponential stages (Black and Ross 2015).
 
     The next event is an infection, with odds `pressure` for each susceptible, or the end of a

@@ -66,7 +66,7 @@ class Outbreak:
         """Draw the pressure climbing through the thresholds, and return the axes."""
         from epilib.plotting.plots import plot_outbreak
 
-        return plot_outbreak(self, ax)
+        return plot_outbreak(self.path["pressure"], self.thresholds, self.infection_times, ax)
 
     def __repr__(self) -> str:
         return (

@@ -13,7 +13,8 @@ import sympy as sp
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.symbolic import exactly, like_inputs, require_numbers, to_mpf
-from epilib.outbreaks.final_size import asymptotics, ball, in_doubles, large_population, sellke
+from epilib.outbreaks.binomial_mixtures import TruncatedPmf
+from epilib.outbreaks.final_size import asymptotics, ball, in_doubles, sellke
 from epilib.outbreaks.periods.families import Constant, Exponential
 from epilib.outbreaks.periods.period import Period
 from epilib.probability.distribution import Distribution
@@ -105,13 +106,13 @@ class StandardSIR:
         require_numbers("final_size()", *self._parameters, advice="; exact=True takes symbols")
         if digits is not None:
             return Distribution(self._to_digits(digits), name="final size", digits=digits)
-        law, dropped = in_doubles.within_promise(self._in_doubles, self.susceptibles)
+        law, dropped = in_doubles.with_negligible_loss(self._in_doubles, self.susceptibles)
         return Distribution(law, name="final size", dropped_mass=dropped)
 
-    def _in_doubles(self, floor: float) -> large_population.Row:
+    def _in_doubles(self, floor: float) -> TruncatedPmf:
         n = checks.whole("susceptibles", self.susceptibles, high=in_doubles.LARGEST, advice=_LARGER)
         if self._nobody_is_infected:
-            return large_population.Row(np.eye(1, n + 1)[0])
+            return TruncatedPmf(np.eye(1, n + 1)[0])
         return in_doubles.final_size(
             self.period, n, self.infectives, float(self.contact_rate), floor
         )
@@ -303,18 +304,20 @@ class StandardSIR:
                 f"{self} has no major outbreak: that needs susceptibles, infectives and R₀ above 1 "
                 "(or many_infectives=True)"
             )
-        values = self._limit_values(many_infectives) | {asymptotics.SPREAD: self._scaled_moment(2)}
+        values = self._limit_values(many_infectives) | {
+            asymptotics.VARIANCE: self._scaled_moment(2)
+        }
         if sp.oo in values.values():
             raise ValueError(
                 f"the Gaussian limit needs a period of finite variance, not {self.period}"
             )
         n = self.susceptibles
-        spread = 0.0  # to every digit, when hardly anyone can escape
+        deviation = 0.0  # to every digit, when hardly anyone can escape
         if values[asymptotics.R0] < 700:
-            spread = like_inputs(
+            deviation = like_inputs(
                 sp.sqrt(n * asymptotics.variance_per_susceptible().xreplace(values))
             )
-        return stats.norm(n * share, max(spread, math.ulp(n)))
+        return stats.norm(n * share, max(deviation, math.ulp(n)))
 
     def simulate_final_sizes(self, *, runs: int, rng: Seed = None) -> np.ndarray:
         """Return the final sizes of `runs` independent outbreaks, by Sellke's construction.

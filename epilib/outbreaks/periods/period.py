@@ -1,20 +1,33 @@
-"""What every infectious period can do."""
+"""What every infectious period can do, and the two kinds that users bring."""
 
 from __future__ import annotations
 
 import abc
 import functools
+import itertools
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import mpmath as mp
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.precision import confirmed
-from epilib.foundations.symbolic import compiled, exactly, require_numbers, symbols_in, to_mpf
+from epilib.foundations.symbolic import (
+    compiled,
+    exactly,
+    require_numbers,
+    symbols_in,
+    to_mpf,
+    within_budget,
+)
+from epilib.outbreaks.binomial_mixtures import pmf_by_differences
 from epilib.outbreaks.periods import quadrature
 
 # The variables of every period's formulas; dummies, so that no user's symbol can clash.
@@ -22,6 +35,8 @@ TIME = sp.Dummy("t", positive=True)
 RATE = sp.Dummy("s", positive=True)
 
 _MOST_SAMPLES = 10**8
+_TRIAL_VALUES = (sp.Rational(3, 7), sp.Rational(17, 7), sp.Integer(3), sp.Rational(-3, 7))
+_TOLERANCE = 1e-9  # on the total probability
 
 
 class Period(abc.ABC):
@@ -57,8 +72,6 @@ class Period(abc.ABC):
         >>> epi.Period.from_density(sp.Piecewise((t / 2, t < 2), (0, True)), t).mean()
         4/3
         """
-        from epilib.outbreaks.periods.user_periods import DensityPeriod
-
         return DensityPeriod(expr, t)
 
     @staticmethod
@@ -78,8 +91,6 @@ class Period(abc.ABC):
         >>> epi.Period.from_laplace(sp.exp(-s) / (1 + s), s).mean()
         2
         """
-        from epilib.outbreaks.periods.user_periods import LaplacePeriod
-
         return LaplacePeriod(expr, s)
 
     @property
@@ -226,3 +237,227 @@ class Period(abc.ABC):
 
     def _repr_latex_(self) -> str:
         return rf"$\displaystyle {self._latex()}$"
+
+
+@dataclass(frozen=True, repr=False)
+class _UserPeriod(Period):
+    expr: sp.Expr
+    variable: sp.Symbol
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.expr, sp.Expr):
+            raise TypeError(f"expr must be a SymPy expression, not {checks.shown(self.expr)}")
+        if not isinstance(self.variable, sp.Symbol):
+            raise TypeError(
+                f"the variable must be a SymPy symbol, not {checks.shown(self.variable)}"
+            )
+        if self.expr.atoms(AppliedUndef) or not self.expr.has(self.variable):
+            raise ValueError(
+                f"expr must be an explicit formula in {self.variable} (the very same symbol, "
+                f"with the same assumptions), not {self.expr}"
+            )
+        expr = self.expr.xreplace({x: _as_meant(x) for x in self.expr.atoms(sp.Float)})
+        # A Piecewise that says nothing of some times means 0 there.
+        expr = expr.replace(sp.Piecewise, lambda *parts: sp.Piecewise(*parts, (0, True)))
+        object.__setattr__(self, "expr", expr)
+        if self.free_symbols:
+            self._check_some_member()
+        else:
+            self._check()
+
+    @abc.abstractmethod
+    def _check(self) -> None:
+        """Raise ValueError unless this is a probability law."""
+
+    def _check_some_member(self) -> None:
+        """Accept a family if it is a law at some trial values; `subs` checks the real ones."""
+        symbols = sorted(self.free_symbols, key=str)
+        allowed = [[v for v in _TRIAL_VALUES if sp.check_assumptions(v, s)] for s in symbols]
+        problem = "no trial values meet their assumptions"
+        for values in itertools.islice(itertools.product(*allowed), 12):
+            try:
+                self.subs(dict(zip(symbols, values, strict=True)))
+                return
+            except ValueError as error:
+                problem = str(error)
+        raise ValueError(f"{problem} (tried with several values of {symbols})")
+
+    @property
+    def _values(self) -> dict[sp.Symbol, Scalar]:
+        return {symbol: symbol for symbol in self.expr.free_symbols - {self.variable}}
+
+    def _with(self, values: dict[sp.Symbol, Scalar]) -> Self:
+        numbers = {symbol: exactly(value) for symbol, value in values.items()}
+        return type(self)(self.expr.subs(numbers), self.variable)
+
+    def _moments(self, order: int) -> sp.Expr:
+        mean = self._raw_moment(1)
+        if order == 1 or mean == sp.oo:
+            return mean
+        variance = self._raw_moment(2) - mean**2
+        return variance.evalf(12) if variance.has(sp.Float) else variance
+
+    def _raw_moment(self, order: int) -> sp.Expr:
+        if order not in self._known_moments:
+            self._known_moments[order] = self._derive_moment(order)
+        return self._known_moments[order]
+
+    @cached_property
+    def _known_moments(self) -> dict[int, sp.Expr]:
+        return {}
+
+    @abc.abstractmethod
+    def _derive_moment(self, order: int) -> sp.Expr:
+        """Return E[I^order]."""
+
+
+class DensityPeriod(_UserPeriod):
+    """A period given by its density."""
+
+    def _density(self) -> sp.Expr:
+        return self.expr.subs(self.variable, TIME)
+
+    @cached_property
+    def _pieces(self) -> list[quadrature.Piece]:
+        parts = quadrature.smooth_pieces(self._density(), TIME)
+        return [quadrature.Piece(part, TIME, low, high, {}) for part, low, high in parts]
+
+    def _check(self) -> None:
+        if self.expr.has(sp.DiracDelta):
+            raise ValueError("expr has a point mass; give its transform to Period.from_laplace")
+        try:
+            total = sum(piece.mass for piece in self._pieces)
+        except (ArithmeticError, NameError, TypeError) as error:
+            raise ValueError(f"expr cannot be evaluated as a density: {error}") from error
+        if not abs(total - 1) < _TOLERANCE:
+            raise ValueError(f"expr is not a density: it integrates to {total:.10g}, not 1")
+
+    def _integral(self, function: sp.Expr) -> sp.Expr | None:
+        """Return E[function(I)] in closed form, if SymPy finds one in reasonable time."""
+        # Without a sign SymPy cannot tell that an integral converges.
+        signed = {s: sp.Dummy(positive=True) for s in self.free_symbols if s.is_positive is None}
+        density = self._density().xreplace(signed)
+
+        def derive() -> sp.Expr:
+            parts = [(density, 0, sp.oo)]
+            if not self.free_symbols:
+                parts = quadrature.smooth_pieces(density, TIME)
+            integral, mass = (
+                sum(sp.integrate(f * part, (TIME, low, high)) for part, low, high in parts)
+                for f in (function, 1)
+            )
+            # A mass that is off by a rounding error would swamp the smallest probabilities.
+            return sp.simplify(integral / mass).xreplace({v: k for k, v in signed.items()})
+
+        result = within_budget(derive)
+        unusable = (sp.Integral, sp.meijerg, sp.exp_polar, sp.nan, sp.zoo)
+        return None if result is None or result.has(*unusable) else result
+
+    @cached_property
+    def _closed_form(self) -> sp.Expr | None:
+        formula = self._integral(sp.exp(-RATE * TIME))
+        if formula is None or self.free_symbols:
+            return formula
+        # SymPy's integrals are now and then wrong, or right on one branch only.
+        for s in (sp.Rational(3, 13), sp.Rational(47, 11)):
+            if not _agree(formula.subs(RATE, s), self._laplace_in_doubles(float(s))[0]):
+                return None
+        return formula
+
+    def _transform(self) -> sp.Expr | None:
+        return self._closed_form
+
+    def _derive_moment(self, order: int) -> sp.Expr:
+        formula = self._integral(TIME**order)
+        if self.free_symbols:
+            if formula is None:
+                require_numbers("with no closed form, this moment", *self.free_symbols)
+            return formula
+        number = sum(piece.moment(order) for piece in self._pieces)
+        if formula is not None and (math.isinf(number) or _agree(formula, number)):
+            return formula
+        return sp.Float(number, 14)
+
+    def _draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return quadrature.sample(self._pieces, size, rng)
+
+    def _latex(self) -> str:
+        return rf"f_I({sp.latex(self.variable)}) = {sp.latex(self.expr)}"
+
+    def __repr__(self) -> str:
+        return f"Period.from_density({self.expr}, {self.variable})"
+
+
+class LaplacePeriod(_UserPeriod):
+    """A period given by its Laplace transform."""
+
+    def _transform(self) -> sp.Expr:
+        return self._normalised
+
+    @cached_property
+    def _normalised(self) -> sp.Expr:
+        """The transform, with any rounding error in its total divided out."""
+        formula = self.expr.subs(self.variable, RATE)
+        if self.free_symbols:
+            return formula
+        total = formula.subs(RATE, 0)
+        if not total.is_finite:
+            total = within_budget(lambda: sp.limit(formula, RATE, 0))
+        if total is None or not total.is_comparable:
+            near = formula.evalf(50, {RATE: sp.Rational(1, 10**200)}, 1000)
+            total = sp.S.One if abs(near - 1) < 1e-45 else None
+        if total is None or not abs(total - 1) < _TOLERANCE:
+            raise ValueError("its limit at 0 is not 1")
+        return formula / total
+
+    def _density(self) -> sp.Expr:
+        raise ValueError(f"{self} has no density to show; Period.from_density takes one")
+
+    def _draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        raise ValueError(f"{self} cannot be sampled from its transform; use Period.from_density")
+
+    def _check(self) -> None:
+        """Test Bernstein's conditions: 1 at the origin, and completely monotone."""
+        try:
+            for step in map(mp.mpf, 8.0 ** np.arange(-5, 4)):
+                if not all(self._is_positive_at(step * i) for i in (1, 48)):
+                    raise ValueError("it is not positive")
+                pmf_by_differences(lambda i: self._laplace_in_mpmath(step * i), 48, 1e-30, 48)  # noqa: B023
+        except (ArithmeticError, NameError, TypeError, ValueError) as error:
+            reason = str(error).rpartition(": ")[2]
+            raise ValueError(
+                f"expr is not the Laplace transform of a probability law: {reason}"
+            ) from None
+
+    def _is_positive_at(self, s: mp.mpf) -> bool:
+        value = self._transform().evalf(15, {RATE: exactly(s) * sp.Rational(1000, 997)}, 5000)
+        return bool(sp.re(value) > 1e10 * abs(sp.im(value)))
+
+    def _derive_moment(self, order: int) -> sp.Expr:
+        slope = (-1) ** order * self._transform().diff(RATE, order)
+        moment = within_budget(lambda: sp.limit(slope, RATE, 0))
+        if moment is not None and not moment.has(sp.Limit, sp.nan):
+            return moment
+        require_numbers("with no closed form, this moment", *self.free_symbols)
+        near, nearer = (slope.evalf(20, {RATE: sp.Rational(1, 10**k)}, 2000) for k in (60, 120))
+        return sp.Float(nearer, 14) if _agree(nearer, float(near)) else sp.oo
+
+    def _latex(self) -> str:
+        return (
+            rf"\mathrm{{E}}\left[e^{{-{sp.latex(self.variable)} I}}\right] = {sp.latex(self.expr)}"
+        )
+
+    def __repr__(self) -> str:
+        return f"Period.from_laplace({self.expr}, {self.variable})"
+
+
+def _as_meant(number: sp.Float) -> sp.Expr:
+    """Undo the rounding of a coefficient that Python has worked out, such as 1/3 or 0.7**3."""
+    given = exactly(number)
+    simple = given.limit_denominator(10**6)
+    return simple if number._prec <= 53 and abs(simple - given) < 1e-15 * abs(given) else given
+
+
+def _agree(formula: sp.Expr, number: float) -> bool:
+    value = formula.evalf(20, chop=True)
+    return bool(value.is_Number) and math.isclose(value, number, rel_tol=1e-9)

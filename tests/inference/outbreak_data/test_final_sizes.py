@@ -103,10 +103,10 @@ def test_the_unit_of_time_only_rescales_the_estimate():
 
 
 def test_sizes_in_the_dropped_tails_of_a_large_population_are_still_scored():
-    from epilib.outbreaks.final_size.recursions import by_events
+    from epilib.outbreaks.final_size.recursions import black_ross
 
     result = fit([1000, 2450, 2450], 2500)
-    law = by_events(2500, 1, 1, result.estimates["contact_rate"] / 2500)
+    law = black_ross(2500, 1, 1, result.estimates["contact_rate"] / 2500)
     assert law[[1000, 2450]].min() < 1e-25
     assert result.log_likelihood == pytest.approx(np.log(law[[1000, 2450, 2450]]).sum())
 

@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epilib as epi
+from epilib.outbreaks.binomial_mixtures import FULL_FLOOR
 from epilib.outbreaks.final_size import in_doubles, large_population
 
 t, s, lam = sp.symbols("t s lambda", positive=True)
@@ -127,14 +128,12 @@ def test_the_promise_holds_deep_in_the_tails(period):
 
 @pytest.mark.parametrize("rate", [0.5, 2, 500])
 def test_four_routes_agree_at_2000(rate):
-    by_events = model(2000, rate, m=3).final_size().probabilities
+    black_ross = model(2000, rate, m=3).final_size().probabilities
     for same in (epi.Weibull(1, 1), epi.Period.from_laplace(1 / (1 + s), s)):
-        assert_promise(model(2000, rate, same, m=3).final_size().probabilities, by_events)
-    row = in_doubles.infection_row(
-        epi.Exponential(), 2000, rate / 2000, large_population.FULL_FLOOR, 2000
-    )
-    start = large_population.together(row, 3, large_population.FULL_FLOOR)
-    assert_promise(large_population.sweep(start, row, large_population.FULL_FLOOR).law, by_events)
+        assert_promise(model(2000, rate, same, m=3).final_size().probabilities, black_ross)
+    row = in_doubles.offspring_pmf(epi.Exponential(), 2000, rate / 2000, FULL_FLOOR, 2000)
+    start = large_population.together(row, 3, FULL_FLOOR)
+    assert_promise(large_population.final_size(start, row, FULL_FLOOR).law, black_ross)
 
 
 @pytest.mark.parametrize("period", COURSE.values(), ids=repr)
@@ -161,10 +160,10 @@ def test_a_hundred_thousand(period):
 @pytest.mark.parametrize(("rate", "m"), [(0.8, 1), (1, 5), (2, 1), (8, 700), (500, 1)])
 @pytest.mark.parametrize("floor", [1e-12, large_population.floor_for(5000)])
 def test_dropped_mass_is_exactly_what_is_missing(rate, m, floor):
-    from epilib.outbreaks.final_size.recursions import by_events
+    from epilib.outbreaks.final_size.recursions import black_ross
 
     law, dropped = in_doubles.final_size(epi.Exponential(), 5000, m, rate, floor)
-    truth = by_events(5000, m, 1, rate / 5000)
+    truth = black_ross(5000, m, 1, rate / 5000)
     assert abs(law - truth).sum() <= 2 * dropped + 2e-12
     assert truth[law == 0].sum() <= dropped < 1e8 * floor
 
