@@ -21,6 +21,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 outputs: $(READY)  ## store fresh outputs in the lessons
 	$(BIN)/epilib refresh notebooks

@@ -39,9 +39,9 @@ def by_numpy(size=50_000):
             infective = infective + infected - rng.binomial(infective, -np.expm1(-0.05))
             susceptible = susceptible - infected
         logs = stats.nbinom.logpmf(count, 20, 20 / (20 + 0.95 * infective))
-        total += (height := special.logsumexp(logs)) - np.log(size)
+        total += (loglik := special.logsumexp(logs)) - np.log(size)
         levels = (rng.random() + np.arange(size)) / size
-        parents = np.exp(logs - height).cumsum().searchsorted(levels).clip(0, size - 1)
+        parents = np.exp(logs - loglik).cumsum().searchsorted(levels).clip(0, size - 1)
         susceptible, infective = susceptible[parents], infective[parents]
     return total
 

@@ -19,7 +19,7 @@ def by_scipy():
     """Fit the influenza outbreak with solve_ivp and Nelder-Mead, to about four digits."""
     cases = FLU["cases"].to_numpy()
 
-    def depth(logs):
+    def negative_loglik(logs):
         beta, gamma, k = np.exp(logs)
 
         def slope(_, y):
@@ -29,7 +29,9 @@ def by_scipy():
         path = integrate.solve_ivp(slope, (0, 14), [762, 1], t_eval=range(1, 15), rtol=1e-6)
         return -stats.nbinom.logpmf(cases, k, k / (k + path.y[1])).sum()
 
-    return np.exp(optimize.minimize(depth, np.log([1.5, 0.4, 10]), method="Nelder-Mead").x)
+    return np.exp(
+        optimize.minimize(negative_loglik, np.log([1.5, 0.4, 10]), method="Nelder-Mead").x
+    )
 
 
 def by_epilib(**options):

@@ -54,6 +54,13 @@ def test_public_names_have_an_example_and_a_place_in_the_reference(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
+@pytest.mark.parametrize(
+    "init", sorted(ROOT.glob("epilib/*/**/__init__.py")), ids=lambda x: x.parent.name
+)
+def test_a_folder_is_small_enough_to_take_in(init):
+    assert len(list(init.parent.glob("[a-z]*.py"))) <= 9
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_run_and_its_links_lead_somewhere(page):
     text = page.read_text("utf-8")

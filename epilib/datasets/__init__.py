@@ -1,5 +1,8 @@
 """Real outbreaks, as tables in the form that `read_cases` returns.
 
+To see how a file is read, start at `reader`. `file_formats` makes rows of cells, `headings` finds
+the columns, `numerals` and `dates` read them, and `time_axis` and `spacing` settle the times.
+
 Examples
 --------
 >>> epi.datasets.uk_measles("London").shape

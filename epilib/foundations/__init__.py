@@ -1,1 +1,6 @@
-"""What every model stands on: distributions, argument checks and SymPy-to-code."""
+"""What everything uses. It imports nothing else of the package.
+
+`checks` vets arguments, `symbolic` goes between numbers, SymPy and code, and `precision` confirms
+digits. `variates` draws random numbers in compiled code, and `threads` runs that code on every
+core. `progress` and `interrupts` keep long work visible and stoppable.
+"""

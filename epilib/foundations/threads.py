@@ -1,4 +1,4 @@
-"""Independent runs of a compiled simulation, on every core and open to interruption."""
+"""One pool of threads for compiled code, with a progress bar and open to interruption."""
 
 import itertools
 import threading
@@ -16,7 +16,7 @@ from epilib.foundations.progress import Progress
 
 MOST_EVENTS = 2e11  # about an hour on one core
 MOST_NUMBERS = 10**8
-BETWEEN_PULSES = 2**16  # events
+BETWEEN_CHECKPOINTS = 2**16  # events
 
 
 @intrinsic
@@ -31,7 +31,7 @@ def _fresh_first(_: Any, array: Any) -> Any:
 
 
 @njit(cache=True)
-def pulse(signals: np.ndarray, runs_done: float) -> bool:
+def checkpoint(signals: np.ndarray, runs_done: float) -> bool:
     """Report a kernel's progress, and return whether it should give up."""
     signals[1] = runs_done
     return _fresh_first(signals) != 0  # type: ignore[call-arg]
@@ -48,44 +48,21 @@ def checked_runs(runs: Any, numbers_each: int) -> int:
     return runs
 
 
-def run_all(runs: int, work: Callable[[int, int, np.ndarray], Any], together: int = 1) -> None:
-    """Call `work(first, last, signals)` on batches of runs. It releases the GIL and pulses.
+class ThreadPool:
+    """A thread for each core. `total` is the amount of work, in the units that `tick` counts.
 
-    Errors are raised in the order of the runs, so the same one whatever the number of threads. A
-    batch has `together` runs or more, if that leaves one for each thread.
+    `map` is for short calls of compiled code, and `run_batches` for long ones.
     """
-    threads = min(runs, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    cuts = (
-        np.linspace(0, runs, np.clip(runs // together, threads, 8 * threads) + 1)
-        .astype(int)
-        .tolist()
-    )
-    signals, shown = np.zeros((len(cuts) - 1, 16)), 0  # rows on separate cache lines
-    with ThreadPoolExecutor(threads) as pool, Progress("simulating", 100) as progress:
-        try:
-            batches = zip(itertools.pairwise(cuts), signals, strict=True)
-            for future in [pool.submit(work, *span, row) for span, row in batches]:
-                while wait([future], timeout=0.1).not_done:
-                    percent = int(100 * signals[:, 1].sum() / runs)
-                    progress.advance(percent - shown)
-                    shown = percent
-                future.result()
-        finally:
-            signals[:, 0] = 1
-
-
-class Crew:
-    """Threads for work that comes in short calls of compiled code, with one progress bar."""
 
     def __init__(self, task: str, total: float | None = None) -> None:
         self.threads: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         self.is_busy = self.threads == 1
-        self._pool, self._owner = ThreadPoolExecutor(self.threads), threading.get_ident()
+        self._executor, self._owner = ThreadPoolExecutor(self.threads), threading.get_ident()
         self._progress = Progress(task, None if total is None else 100)
         self._unit, self._done, self._shown, self._over = (total or 100) / 100, 0.0, 0, False
 
     def tick(self, amount: float = 0) -> None:
-        """Record finished work, from any thread; and stop that thread if the crew has left."""
+        """Record finished work, from any thread; and stop that thread if the pool is closed."""
         if self._over:
             raise CancelledError
         self._done += amount
@@ -109,7 +86,7 @@ class Crew:
                     return
 
         self.is_busy = True
-        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
+        helpers = [self._executor.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
         drain()
         # A helper that has not woken by now would find nothing left to do.
         late = [helper for helper in helpers if not (helper.cancel() or helper.done())]
@@ -120,10 +97,31 @@ class Crew:
             raise errors[min(errors)]
         return results
 
+    def run_batches(
+        self, runs: int, work: Callable[[int, int, np.ndarray], Any], together: int = 1
+    ) -> None:
+        """Call `work(first, last, signals)`, which passes the signals to `checkpoint`, on batches.
+
+        Errors are raised in the order of the runs, so the same one whatever the number of threads.
+        A batch has `together` runs or more, if that leaves one for each thread.
+        """
+        threads = min(runs, self.threads)
+        count = np.clip(runs // together, threads, 8 * threads)
+        spans = itertools.pairwise(np.linspace(0, runs, count + 1).astype(int).tolist())
+        signals = np.zeros((count, 16))  # rows on separate cache lines
+        try:
+            batches = zip(spans, signals, strict=True)
+            for future in [self._executor.submit(work, *span, row) for span, row in batches]:
+                while wait([future], timeout=0.1).not_done:
+                    self.tick(signals[:, 1].sum() - self._done)
+                future.result()
+        finally:
+            signals[:, 0] = 1
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._over = True
-        self._pool.shutdown()
+        self._executor.shutdown()
         self._progress.__exit__(*error)

@@ -240,15 +240,16 @@ def _fourth(x: float) -> float:
 
 
 @njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-def leavers(streams: np.ndarray, lanes: np.ndarray, crowded: bool) -> None:
+def binomial_exits(streams: np.ndarray, lanes: np.ndarray, lanes_are_full: bool) -> None:
     """Draw a binomial from each stream, side by side and so faster than `binomial`.
 
     `lanes` has six rows. The first holds the numbers of people, and the second the sums of their
-    hazards; the third gets the numbers who leave. Unless `crowded`, the draws are `binomial`'s own.
+    hazards; the third gets the numbers who leave. Unless `lanes_are_full`, the draws are
+    `binomial`'s own.
     """
     people, totals, counts = lanes[0], lanes[1], lanes[2]
     levels, masses, odds = lanes[3], lanes[4], lanes[5]
-    size, most = len(streams), _BY_INVERSION_IN_LANES if crowded else _BY_INVERSION
+    size, most = len(streams), _BY_INVERSION_IN_LANES if lanes_are_full else _BY_INVERSION
     for j in range(size):
         counts[j], levels[j] = 0.0, -1.0
         if not (people[j] > 0 and totals[j] > 0):

@@ -1,4 +1,8 @@
-"""Whom one infective infects: T(n, j) = C(n, j) E[(1 - q)^j q^(n - j)], q = exp(-rate I)."""
+"""The offspring distribution in a finite population: how many of n one infective infects.
+
+It is the binomial mixture T(n, j) = C(n, j) E[(1 - q)^j q^(n - j)], where q = exp(-rate I) is the
+chance of escaping a period I.
+"""
 
 import math
 from collections.abc import Callable
@@ -55,12 +59,12 @@ def binomial_mixture(
 
 
 def room_for(n: int, largest: int) -> int:
-    """Return a row length at which cutting the binomials off leaves entries 0..largest whole."""
+    """Return a length at which cutting the binomials off leaves entries 0..largest whole."""
     return min(n, 2 * largest + 2_000) + 1
 
 
 def binomial_pmf(n: int, hazard: float, floor: float, largest: int) -> TruncatedPmf:
-    """Return the row when each susceptible escapes independently with chance exp(-hazard)."""
+    """Return T(n, ·) when each susceptible escapes independently with chance exp(-hazard)."""
     law = binomial_mixture(float(n), np.array([hazard]), np.ones(1), room_for(n, largest), floor)
     return TruncatedPmf(law[: largest + 1])
 
@@ -68,7 +72,7 @@ def binomial_pmf(n: int, hazard: float, floor: float, largest: int) -> Truncated
 def pmf_by_differences(
     laplace: Callable[[int], mp.mpf], n: int, floor: float, largest: int
 ) -> TruncatedPmf:
-    """Return the row from laplace(i) = E[q^i] alone, by differences taken in whole numbers."""
+    """Return T(n, ·) from laplace(i) = E[q^i] alone, by differences taken in whole numbers."""
     count = min(largest, 256)
     while True:
         law, tail = _differences(laplace, n, count, floor)

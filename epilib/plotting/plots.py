@@ -23,12 +23,12 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def plot_law(
-    support: np.ndarray, heights: np.ndarray, name: str, ax: Axes | None, **style: Any
+    support: np.ndarray, probabilities: np.ndarray, name: str, ax: Axes | None, **style: Any
 ) -> Axes:
     """Draw a law as a shaded outline of bars, through which other laws still show."""
     ax = _axes(ax)
     x = np.concatenate([[support[0] - 0.5] * 2, support, [support[-1] + 0.5] * 2])
-    y = np.pad(np.pad(heights, 1, "edge"), 1)
+    y = np.pad(np.pad(probabilities, 1, "edge"), 1)
     (line,) = ax.plot(x, y, drawstyle="steps-mid", **style)
     ax.fill_between(x, y, step="mid", color=line.get_color(), alpha=0.15, linewidth=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -93,7 +93,7 @@ def plot_fitted(
 
 def plot_profile(
     values: np.ndarray,
-    heights: Sequence[float],
+    logliks: Sequence[float],
     name: str,
     estimate: float,
     threshold: float,
@@ -101,7 +101,7 @@ def plot_profile(
 ) -> Axes:
     """Draw a log-likelihood, its maximum and the level that cuts out the 95% interval."""
     ax = _axes(ax)
-    ax.plot(values, heights, label="log-likelihood")
+    ax.plot(values, logliks, label="log-likelihood")
     ax.plot(values[[0, -1]], [threshold, threshold], label="95% cut-off")
     if np.isfinite(estimate):
         ax.axvline(estimate, color="0.3", linestyle=":", label=f"estimate {estimate:.4g}")

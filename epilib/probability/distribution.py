@@ -200,8 +200,8 @@ class Distribution:
         """Draw the probabilities and return the axes; `style` goes to Matplotlib."""
         from epilib.plotting.plots import plot_law
 
-        heights = self._doubles("plot", self.probabilities)
-        return plot_law(self.support, heights, self.name, ax, **style)
+        probabilities = self._doubles("plot", self.probabilities)
+        return plot_law(self.support, probabilities, self.name, ax, **style)
 
     def _caption(self) -> str:
         text = f"Distribution of {self.name} on {self.support[0]}..{self.support[-1]}"

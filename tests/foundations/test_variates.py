@@ -65,11 +65,11 @@ def test_binomial_draws(n, p):
     assert_follows(draws(1, DRAWS, float(n), p), stats.binom(int(n), p))
 
 
-def in_lanes(people, hazards, crowded=True):
+def in_lanes(people, hazards, lanes_are_full=True):
     keys = np.random.default_rng(1).integers(2**64, size=len(people), dtype=np.uint64)
     lanes = np.zeros((6, len(people)))
     lanes[0], lanes[1] = people, people * hazards
-    variates.leavers(keys.copy(), lanes, crowded)
+    variates.binomial_exits(keys.copy(), lanes, lanes_are_full)
     return keys, lanes[2]
 
 
@@ -89,7 +89,7 @@ def test_lanes_of_every_kind_draw_what_each_would_alone():
     rng = np.random.default_rng(2)
     people = np.floor(10 ** rng.uniform(-1, 8, 3000))
     hazards = 10 ** rng.uniform(-12, 3, 3000) * (rng.random(3000) > 0.1)
-    keys, counts = in_lanes(people, hazards, crowded=False)
+    keys, counts = in_lanes(people, hazards, lanes_are_full=False)
     alone = map(variates.binomial, keys, people, -np.expm1(-hazards))
     assert counts.tolist() == [count for count, _ in alone]
 

@@ -48,14 +48,14 @@ class ExtinctionTime:
         self, t: Any, read: Callable[[StateAtTime], float], before: float, last: float
     ) -> Any:
         times = checks.floats("t", t)
-        distinct, places = np.unique(times, return_inverse=True)
+        distinct, inverse = np.unique(times, return_inverse=True)
         values, moment = np.where(distinct < 0, before, last), self._start
         with Progress("extinction time", len(distinct)) as progress:
             for i in np.flatnonzero((distinct >= 0) & (distinct < np.inf)):
                 moment = moment.at(distinct[i])
                 values[i] = read(moment)
                 progress.advance()
-        return values[places].reshape(times.shape) if times.ndim else float(values[0])
+        return values[inverse].reshape(times.shape) if times.ndim else float(values[0])
 
     def pdf(self, t: Any) -> Any:
         """Return the density of T, for a number or an array."""

@@ -1,30 +1,40 @@
-"""Gillespie's method for a birth-death chain."""
+"""Gillespie's direct method (1977, J. Phys. Chem. 81) for a birth-death chain."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from epilib.foundations import threads, variates
-from epilib.foundations.threads import BETWEEN_PULSES, pulse
+from epilib.foundations import variates
+from epilib.foundations.threads import BETWEEN_CHECKPOINTS, ThreadPool, checkpoint
 from epilib.foundations.variates import Stream
 
 
+class Runs(NamedTuple):
+    """By run: the states at the times asked for, when it ended, and its time in each state."""
+
+    paths: np.ndarray
+    ends: np.ndarray
+    occupancy: np.ndarray
+
+
 @njit(cache=True, error_model="numpy", nogil=True)
-def _walk(
+def _run(
     table: np.ndarray,
-    start: tuple[int, np.ndarray],
+    lowest: int,
+    start_cdf: np.ndarray,
     times: np.ndarray,
     key: Stream,
-    outputs: tuple,
+    outputs: Runs,
     first: int,
     signals: np.ndarray,
 ) -> None:
     paths, ends, occupancy = outputs
-    countdown, horizon, tallied = BETWEEN_PULSES, times[-1], occupancy.shape[1] > 0
+    countdown, horizon, tallied = BETWEEN_CHECKPOINTS, times[-1], occupancy.shape[1] > 0
     for run in range(len(ends)):
         draw, stream = variates.uniform(variates.stream_of(key, first + run))
-        n = start[0] + np.searchsorted(start[1], draw)
+        n = lowest + np.searchsorted(start_cdf, draw)
         t, row, due = 0.0, 0, times[0]
         while n:
             wait, stream = variates.exponential(stream)
@@ -43,13 +53,13 @@ def _walk(
                 due = times[row]
             n += 2 * (draw < table[state, 1]) - 1  # a branch would be mispredicted half the time
             if (countdown := countdown - 1) == 0:
-                countdown = BETWEEN_PULSES
-                if pulse(signals, run + t / horizon):
+                countdown = BETWEEN_CHECKPOINTS
+                if checkpoint(signals, run + t / horizon):
                     return
         ends[run] = t
         if tallied and t < horizon < math.inf:
             occupancy[run, 0] = horizon - t
-    pulse(signals, len(ends))
+    checkpoint(signals, len(ends))
 
 
 def simulate(
@@ -61,23 +71,25 @@ def simulate(
     key: Stream,
     *,
     tallied: bool = False,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Runs:
     """Run from the law `start` on 0..N until the last of `times`, or extinction.
 
-    Return the states at `times`, when each run ended and, if `tallied`, its time in each state.
+    The occupancy is recorded only if `tallied`.
     """
     table = np.zeros((len(start), 2))  # the mean wait, and the chance of a birth
     table[1:, 0], table[1:, 1] = 1 / (births + deaths), births / (births + deaths)
     low, high = np.flatnonzero(start)[[0, -1]]
-    thresholds = (int(low), start[low:high].cumsum())
-    outputs = (
+    start_cdf = start[low:high].cumsum()
+    outputs = Runs(
         np.zeros((runs, len(times)), np.int64),
         np.empty(runs),
         np.zeros((runs, len(start) * tallied)),
     )
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
-        _walk(table, thresholds, times, key, tuple(x[first:last] for x in outputs), first, signals)
+        batch = Runs(*(x[first:last] for x in outputs))
+        _run(table, int(low), start_cdf, times, key, batch, first, signals)
 
-    threads.run_all(runs, work)
+    with ThreadPool("simulating", runs) as pool:
+        pool.run_batches(runs, work)
     return outputs

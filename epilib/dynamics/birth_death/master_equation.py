@@ -7,6 +7,7 @@ the states that hold any mass. It is stable at every length, so steps grow as th
 import math
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
@@ -23,9 +24,26 @@ _WORK_BETWEEN_LOOKS = 2e5  # states × steps
 _SETTLED = 1e-11
 
 
+class _Sections(NamedTuple):
+    """The approximant's factors a + Re[c / (pole − z)]: each one's a, c and pole."""
+
+    direct: np.ndarray
+    weights: np.ndarray
+    poles: np.ndarray
+
+
+class _Clock(NamedTuple):
+    """How far a solution has come."""
+
+    time: float
+    step: float
+    log_survival: float
+    extinct: float
+
+
 @cache
-def _sections() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor the approximant into real sections a + Re[c / (pole − z)], each 1 at z = 0."""
+def _sections() -> _Sections:
+    """Factor the approximant into real sections, each 1 at z = 0."""
     with mp.workdps(60):
         series = [1 / mp.factorial(k) for k in range(2 * _DEGREE)]
         zeros, poles = (
@@ -35,11 +53,11 @@ def _sections() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = []
         for pole, zero in zip(poles[: _DEGREE // 2], zeros, strict=False):
             alone = abs(mp.im(zero)) < 1e-30  # the numerator's one real zero
-            top = (1 - pole / zero) * (1 if alone else 1 - pole / mp.conj(zero))
-            weight = 2 * top * pole / (1 - pole / mp.conj(pole))
+            numerator = (1 - pole / zero) * (1 if alone else 1 - pole / mp.conj(zero))
+            weight = 2 * numerator * pole / (1 - pole / mp.conj(pole))
             rows.append((0 if alone else abs(pole / zero) ** 2, weight, pole))
     direct, weights, poles = np.array(rows, complex).T
-    return direct.real.copy(), weights.copy(), poles.copy()
+    return _Sections(direct.real.copy(), weights.copy(), poles.copy())
 
 
 @njit(cache=True, error_model="numpy")
@@ -62,7 +80,7 @@ def _propagate(
     deaths: np.ndarray,
     repeats: int,
     law: np.ndarray,
-    sections: tuple,
+    sections: _Sections,
     work: np.ndarray,
 ) -> None:
     """Take steps of unit length. `law[0]` gathers whatever leaves the window downwards."""
@@ -85,14 +103,18 @@ def _propagate(
 
 @njit(cache=True, error_model="numpy", nogil=True)
 def _advance(
-    rates: tuple, law: np.ndarray, clock: tuple, until: float, sections: tuple
-) -> tuple[tuple, bool]:
+    births: np.ndarray,
+    deaths: np.ndarray,
+    law: np.ndarray,
+    clock: _Clock,
+    until: float,
+    sections: _Sections,
+) -> tuple[_Clock, bool]:
     """Move `law`, which is conditional on survival, towards `until` for a while.
 
-    The clock is the time, the step, log P(survival) and P(extinction). Also return whether the
-    law has stopped changing.
+    Also return whether the law has stopped changing.
     """
-    (births, deaths), (t, h, log_survival, extinct) = rates, clock
+    t, h, log_survival, extinct = clock
     held = np.flatnonzero(law)
     low, high, effort = held[0], held[-1] + 1, 0.0
     work = np.empty((0, 0), np.complex128)
@@ -131,8 +153,8 @@ def _advance(
         h = max(step * min(2.0, factor if error > 1e-12 else 2.0), h if step < h else 0.0)
         # No SIS chain relaxes more slowly than the critical one, on the scale √N.
         if change < _SETTLED and (step * deaths[0] > math.sqrt(len(law)) or alive < 0.4):
-            return (t, h, log_survival, extinct), True
-    return (t, h, log_survival, extinct), False
+            return _Clock(t, h, log_survival, extinct), True
+    return _Clock(t, h, log_survival, extinct), False
 
 
 @dataclass(frozen=True)
@@ -166,13 +188,13 @@ class StateAtTime:
             return self._decayed(time)
         # In units of 1 / d_1, so that the steps do not depend on the unit of time.
         unit = self.chain.deaths[0]
-        rates, law = (self.chain.births / unit, self.chain.deaths / unit), self.law.copy()
-        step = self.step or 1e-6 / (rates[0].max() + rates[1].max())
-        clock, settled = (self.time * unit, step, self.log_survival, self.extinct), False
+        births, deaths, law = self.chain.births / unit, self.chain.deaths / unit, self.law.copy()
+        step = self.step or 1e-6 / (births.max() + deaths.max())
+        clock, settled = _Clock(self.time * unit, step, self.log_survival, self.extinct), False
         until = min(float(time) * float(unit), 1e300)
         with Progress("master equation") as progress:
-            while clock[0] < until and not settled:
-                clock, settled = _advance(rates, law, clock, until, _sections())
+            while clock.time < until and not settled:
+                clock, settled = _advance(births, deaths, law, clock, until, _sections())
                 progress.advance()
         reached, step, log_survival, extinct = clock
         if not settled:

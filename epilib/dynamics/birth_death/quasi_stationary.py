@@ -1,5 +1,7 @@
 """Mean times to extinction and the quasi-stationary law of a birth-death chain, in O(N).
 
+See Darroch and Seneta (1967, J. Appl. Prob. 4) and Nåsell (1996, Adv. Appl. Prob. 28).
+
 From k infectives, the mean time to first reach k − 1 is m_k = 1/d_k + (b_k / d_k) m_{k+1}. These
 times can exceed any double, so only their ratios and log m_1 are kept. Nothing is subtracted.
 Arrays run over the states 1..N.
@@ -91,8 +93,11 @@ class BirthDeathChain:
             return np.where(np.arange(len(self.deaths)), -np.inf, 0.0)
         # Detailed balance, summed outwards from the mode so that the bulk keeps every digit.
         steps = np.log(self._odds)
-        top = int(np.concatenate([[0], steps.cumsum()]).argmax())
-        below, above = -_running_sum(steps[:top][::-1].copy())[::-1], _running_sum(steps[top:])
+        mode_index = int(np.concatenate([[0], steps.cumsum()]).argmax())
+        below, above = (
+            -_running_sum(steps[:mode_index][::-1].copy())[::-1],
+            _running_sum(steps[mode_index:]),
+        )
         logs = np.concatenate([below, [0.0], above]) + np.log(self._slowest_mode[0])
         logs -= logs.max()
         return logs - math.log(np.exp(logs).sum())

@@ -19,12 +19,12 @@ def model_text(model: Definition) -> str:
 def model_latex(model: Definition, odes: sp.Matrix) -> str:
     """Return its flows and its ODEs as LaTeX."""
 
-    def place(end: sp.Symbol | None) -> str:
+    def name_of(end: sp.Symbol | None) -> str:
         return r"\varnothing" if end is None else latex(end)
 
     t = "t" if model.time is None else latex(model.time)
     flows = [
-        rf"{latex_text(name)}\quad {place(source)} &\to {place(target)}"
+        rf"{latex_text(name)}\quad {name_of(source)} &\to {name_of(target)}"
         rf" &&\text{{at rate }} {latex(rate)}"
         for name, (source, target, rate) in model.flows
     ]

@@ -15,8 +15,8 @@ import sympy as sp
 from epilib.dynamics.compartments import definition, display, equilibria, next_generation
 from epilib.dynamics.compartments.equilibria import Equilibrium
 from epilib.dynamics.solvers import odes, simulation
-from epilib.dynamics.solvers.compiled_model import System, system_of
-from epilib.dynamics.solvers.schedule import course, in_whole_people
+from epilib.dynamics.solvers.compiled_model import CompiledModel, compiled_model
+from epilib.dynamics.solvers.schedule import checked_schedule, in_whole_people
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.symbolic import any_in_sympy, exactly
@@ -75,13 +75,13 @@ class CompartmentModel:
         return definition.Definition(**self._arguments() | tables)
 
     @cached_property
-    def _system(self) -> System:
+    def _compiled(self) -> CompiledModel:
         flows, initial, parameters, _, time = self._definition
-        return system_of(flows, initial, parameters, time)
+        return compiled_model(flows, initial, parameters, time)
 
     @cached_property
     def _columns(self) -> pd.Index:
-        return pd.Index([*self._system.compartments, *self.flows])
+        return pd.Index([*self._compiled.compartments, *self.flows])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CompartmentModel) and self._definition == other._definition
@@ -147,7 +147,7 @@ class CompartmentModel:
     def _autonomous(self, task: str, parameters: Any) -> tuple[dict, dict, dict]:
         """Return the ODEs, the flows and the start, with the given parameters put in."""
         values = self._values("parameters", parameters, self.parameters)
-        flows, crowded = {}, {x: sp.Dummy(positive=True) for x in self.initial}
+        flows, lanes_are_full = {}, {x: sp.Dummy(positive=True) for x in self.initial}
         for name, flow in self.flows.items():
             flows[name] = flow._replace(rate=(rate := exactly(flow.rate).xreplace(values)))
             if self.time is not None and rate.has(self.time):
@@ -155,7 +155,7 @@ class CompartmentModel:
                     f"{task} needs rates that do not change with time, but that of flow {name!r} "
                     "does; give parameters that switch the change off, as in {'amplitude': 0}"
                 )
-            if rate.has(sp.nan, sp.zoo) or rate.xreplace(crowded).is_negative:
+            if rate.has(sp.nan, sp.zoo) or rate.xreplace(lanes_are_full).is_negative:
                 raise ValueError(f"these parameters make the rate of flow {name!r} {rate}")
         slopes = zip(self.compartments, self.odes().applyfunc(exactly), strict=True)
         start = {x: exactly(size).xreplace(values) for x, size in self.initial.items()}
@@ -249,9 +249,9 @@ class CompartmentModel:
         self, parameters: Any, times: Any, start: Any, tolerance: Any, chosen: Sequence[int] = ()
     ) -> tuple[np.ndarray, pd.Index]:
         tolerance = float(checks.real("tolerance", tolerance, 1e-13, 1e-3))
-        numbers = course(self._system, parameters, times, start)
-        table = odes.Solver(self._system, numbers, tolerance, chosen).solve(cumulative=True)
-        return table, pd.Index(numbers.times, name="time", copy=False)
+        schedule = checked_schedule(self._compiled, parameters, times, start)
+        table = odes.Solver(self._compiled, schedule, tolerance, chosen).solve(cumulative=True)
+        return table, pd.Index(schedule.times, name="time", copy=False)
 
     def solve(
         self, parameters: Any, *, times: Any, start: float = 0, tolerance: float = 1e-10
@@ -316,18 +316,18 @@ class CompartmentModel:
         >>> epi.sir().sensitivities(values, times=[5], to="beta")["beta", "I"].round(1).tolist()
         [306.4]
         """
-        system = self._system
+        compiled = self._compiled
         if to is None:
-            to = system.parameters
+            to = compiled.parameters
         asked = to if isinstance(to, Iterable) and not isinstance(to, str) else [to]
         names = list(dict.fromkeys(map(str, asked)))
         if not names:
             raise ValueError("to must name at least one parameter")
         for name in names:
-            if name not in system.parameters:
-                raise checks.unknown("parameter", name, system.parameters)
-        system.require_fixed_jumps(names)
-        chosen = [system.parameters.index(name) for name in names]
+            if name not in compiled.parameters:
+                raise checks.unknown("parameter", name, compiled.parameters)
+        compiled.require_fixed_jumps(names)
+        chosen = [compiled.parameters.index(name) for name in names]
         table, index = self._solution(parameters, times, start, tolerance, chosen)
         columns = pd.MultiIndex.from_product([names, self._columns], names=["parameter", None])
         return pd.DataFrame(table[:, 1:].reshape(len(index), -1), index, columns)
@@ -373,13 +373,13 @@ class CompartmentModel:
         0.0     0    0    0
         50.0  777  776  824
         """
-        system = self._system
-        numbers = course(system, parameters, times, start)
-        numbers = numbers._replace(state=in_whole_people(system, numbers.state))
-        runs = threads.checked_runs(runs, len(numbers.times) * len(self._columns))
+        compiled = self._compiled
+        schedule = checked_schedule(compiled, parameters, times, start)
+        schedule = schedule._replace(state=in_whole_people(compiled, schedule.state))
+        runs = threads.checked_runs(runs, len(schedule.times) * len(self._columns))
         step = None if step is None else float(checks.real("step", step, 0, exclusive=True))
-        counts = simulation.simulate(system, numbers, runs, step, variates.key(rng))
-        return self._by_run(counts, numbers.times)
+        counts = simulation.simulate(compiled, schedule, runs, step, variates.key(rng))
+        return self._by_run(counts, schedule.times)
 
     def _by_run(self, counts: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         index = pd.MultiIndex.from_product([range(len(counts)), times], names=["run", "time"])

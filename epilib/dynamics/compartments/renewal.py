@@ -13,7 +13,7 @@ import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import simulation
-from epilib.dynamics.solvers.schedule import course, in_whole_people
+from epilib.dynamics.solvers.schedule import checked_schedule, in_whole_people
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Seed
 from epilib.foundations.symbolic import latex
@@ -111,7 +111,7 @@ class Renewal:
 
     @cached_property
     def _flows(self) -> CompartmentModel:
-        """The model as `steps.advance` takes it: the rate of infection is S φ, for one step."""
+        """The model as the solvers take it: the rate of infection is S φ, for one step."""
         beta, delta, iota, b, N, S0, I0 = sp.symbols("beta delta iota b N S0 I0", positive=True)
         S = sp.Symbol("S", nonnegative=True)
         names = ["I", *(f"I, {lag} steps ago" for lag in range(1, len(self.kernel)))]
@@ -148,17 +148,19 @@ class Renewal:
             By run and time: "S", the last step's cases "I", and the totals since the start of
             "infection" and of any "birth".
         """
-        system = self._flows._system
-        numbers = course(system, parameters, times, start)
-        numbers = numbers._replace(state=in_whole_people(system, numbers.state))
-        spread = system.parameters.index("delta")
-        checks.real("delta", numbers.values[:, spread].min(), 0, exclusive=True)
-        gaps = np.diff(numbers.times, prepend=numbers.edges[0])
+        compiled = self._flows._compiled
+        schedule = checked_schedule(compiled, parameters, times, start)
+        schedule = schedule._replace(state=in_whole_people(compiled, schedule.state))
+        delta_index = compiled.parameters.index("delta")
+        checks.real("delta", schedule.values[:, delta_index].min(), 0, exclusive=True)
+        gaps = np.diff(schedule.times, prepend=schedule.edges[0])
         counts = whole_steps(gaps, self.step, "each gap between times")
         longest = max([self.step, *(gaps / np.maximum(counts, 1))])
         runs = threads.checked_runs(runs, len(gaps) * len(self._flows._columns))
-        tallies = simulation.simulate(system, numbers, runs, longest, variates.key(rng), spread)
-        return self._flows._by_run(tallies, numbers.times).drop(columns=system.compartments[2:])
+        tallies = simulation.simulate(
+            compiled, schedule, runs, longest, variates.key(rng), delta_index
+        )
+        return self._flows._by_run(tallies, schedule.times).drop(columns=compiled.compartments[2:])
 
     def __repr__(self) -> str:
         kernel = ", ".join(f"{float(w):.6g}" if w.is_Float else str(w) for w in self.kernel)

@@ -9,25 +9,35 @@ from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.foundations import checks
 
 
+def sinusoid(amplitude: sp.Expr, cycles: sp.Expr) -> sp.Expr:
+    """Return the seasons' factor on β, so many cycles after their peak."""
+    return 1 + amplitude * sp.cos(2 * sp.pi * cycles)
+
+
 @cache
 def _chain(stages: Sequence[str], births: bool | str, seasonal: bool) -> CompartmentModel:
     """Return the model in which people pass through `stages`, such as "SEIR"."""
-    places = [sp.Symbol(stage, nonnegative=True) for stage in stages]
-    susceptible, infective, after = places[0], places[-2], places[-1]
+    compartments = [sp.Symbol(stage, nonnegative=True) for stage in stages]
+    susceptible, infective, after = compartments[0], compartments[-2], compartments[-1]
     beta, sigma, gamma, b, mu, N, S0, I0 = sp.symbols(
         "beta sigma gamma b mu N S0 I0", positive=True
     )
     amplitude, peak, t = sp.symbols("amplitude peak t", real=True)
     period = sp.Symbol("period", positive=True)
-    season = 1 + amplitude * sp.cos(2 * sp.pi * (t - peak) / period) if seasonal else 1
-    flows = {"infection": (susceptible, places[1], beta * season * susceptible * infective / N)}
+    season = sinusoid(amplitude, (t - peak) / period) if seasonal else 1
+    flows = {
+        "infection": (susceptible, compartments[1], beta * season * susceptible * infective / N)
+    }
     if "E" in stages:
-        flows["onset"] = (places[1], infective, sigma * places[1])
+        flows["onset"] = (compartments[1], infective, sigma * compartments[1])
     flows["recovery"] = (infective, after, gamma * infective)
-    initial = dict.fromkeys(places, sp.S.Zero) | {susceptible: N - I0, infective: I0}
+    initial = dict.fromkeys(compartments, sp.S.Zero) | {susceptible: N - I0, infective: I0}
     if births:
         flows["birth"] = (None, susceptible, b if births == "given" else mu * N)
-        flows |= {f"death of {place}": (place, None, mu * place) for place in initial}
+        flows |= {
+            f"death of {compartment}": (compartment, None, mu * compartment)
+            for compartment in initial
+        }
         if after != susceptible:
             initial |= {susceptible: S0, after: N - S0 - I0}
     used = sp.Tuple(*(rate for *_, rate in flows.values()), *initial.values()).free_symbols
@@ -36,7 +46,7 @@ def _chain(stages: Sequence[str], births: bool | str, seasonal: bool) -> Compart
         flows=flows,
         initial=initial,
         parameters=[parameter for parameter in order if parameter in used],
-        infected=places[1:-1],
+        infected=compartments[1:-1],
         time=t if seasonal else None,
     )
 

@@ -1,4 +1,8 @@
-"""Kuramoto's model for infinitely many oscillators, derived once by SymPy."""
+"""Kuramoto's model for infinitely many oscillators, derived once by SymPy.
+
+These are the self-consistency equation of Kuramoto (1975) and the reduction of Ott and Antonsen
+(2008, Chaos 18).
+"""
 
 from functools import cache
 

@@ -1,5 +1,7 @@
 """Stepping Kuramoto's oscillators as points on the unit circle, in O(N) and without sines.
 
+This is Strang's splitting (1968, SIAM J. Numer. Anal. 5).
+
 A step is half a free rotation, the pull of the mean field, and the other half. The rotation is
 exact at any frequency. The pull is averaged over the rotation, which weights it by sinc(ωh/2):
 without that, an oscillator that turns once a step would pass for one at rest, and lock.

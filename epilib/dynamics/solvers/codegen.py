@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 from llvmlite import ir
 from numba import cfunc, njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from epilib.dynamics.solvers import interval_arithmetic
@@ -214,6 +215,26 @@ def _call(_: Any, address: Any, t: Any, until: Any, x: Any, p: Any, out: Any) ->
 
 
 call: Any = intrinsic(_call)
+
+
+def compile_scalar(formula: sp.Expr, arguments: Sequence[sp.Symbol]) -> Any:
+    """Compile a formula of a few doubles; keep the result for as long as its `address`."""
+    function = sp.lambdify(arguments, formula, "math")
+    return cfunc(types.float64(*[types.float64] * len(arguments)), error_model="numpy")(function)
+
+
+def _call_scalar(_: Any, address: Any, arguments: Any) -> Any:
+    """Call what `compile_scalar` made from a kernel, on a tuple of doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, given[1])
+        function = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
+        return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
+
+    return types.float64(types.int64, types.UniTuple(types.float64, len(arguments))), generate
+
+
+call_scalar: Any = intrinsic(_call_scalar)
 
 
 @njit(cache=True)

@@ -19,7 +19,7 @@ def _switches(formula: sp.Basic) -> set[sp.Basic]:
     return laps | formula.atoms(sp.core.relational.Relational, sp.floor, sp.ceiling)
 
 
-class System:
+class CompiledModel:
     """A model's formulas, each compiled when it is first needed.
 
     `flows` are pairs (name, (source, target, rate)), and `initial` pairs (compartment, size).
@@ -39,8 +39,8 @@ class System:
         self.flows = [name for name, _ in flows]
         self.parameters = [parameter.name for parameter in parameters]
         self.least_values = [0 if p.is_nonnegative else -np.inf for p in parameters]
-        places = [*compartments, None]
-        self.ends = np.array([[places.index(end) for end in f[:2]] for _, f in flows])
+        indices = [*compartments, None]
+        self.ends = np.array([[indices.index(end) for end in f[:2]] for _, f in flows])
         self._x = codegen.numbered("x", len(compartments))
         self._p = codegen.numbered("p", len(self.parameters))
         theirs = [*compartments, *parameters, time]
@@ -51,7 +51,7 @@ class System:
         self._switches = {s for f in [*self._rates, *self._initial] for s in _switches(f)}
 
     def __reduce__(self) -> tuple:
-        return system_of, self._arguments
+        return compiled_model, self._arguments
 
     def _compile(self, lines: list[str]) -> Any:
         return codegen.compile_lines(lines, len(self._x), len(self._p))
@@ -59,15 +59,15 @@ class System:
     def _for_each_rate(self, code: Callable[[sp.Expr], str], into: str = "out[{}]") -> list[str]:
         lines = []
         for i, (rate, (source, _)) in enumerate(zip(self._rates, self.ends, strict=True)):
-            place = into.format(i)
+            where = into.format(i)
             try:
-                lines.append(f"{place} = {code(rate)}")
+                lines.append(f"{where} = {code(rate)}")
             except ValueError as error:
                 raise ValueError(f"the rate of flow {self.flows[i]!r} {error}") from None
             divisors = (p.base for p in rate.atoms(sp.Pow) if not p.exp.is_nonnegative)
             if source < len(self._x) and any(base.has(*self._x) for base in divisors):
                 # S I / (S + I) is 0 / 0 once everyone has died.
-                lines.append(f"if x{source} == 0 and math.isnan({place}): {place} = 0.0")
+                lines.append(f"if x{source} == 0 and math.isnan({where}): {where} = 0.0")
         return lines
 
     @cached_property
@@ -138,10 +138,10 @@ class System:
     def partials(self) -> Any:
         """The compiled rates, then each one's derivatives by compartment and by parameter."""
         code = codegen.SharedCode()
-        lines, places = self._for_each_rate(code), itertools.count(len(self._rates))
+        lines, indices = self._for_each_rate(code), itertools.count(len(self._rates))
         for f, rate in enumerate(self._rates):
             for slope in self._derivatives(rate, [*self._x, *self._p]):
-                lines.append(f"out[{(i := next(places))}] = {code(slope)}")
+                lines.append(f"out[{(i := next(indices))}] = {code(slope)}")
                 if slope.has(sp.log):  # by its exponent, Iᵃ has the slope 0 log 0 at I = 0
                     lines.append(f"if out[{f}] == 0 and math.isnan(out[{i}]): out[{i}] = 0.0")
         return self._compile([*code.lines, *lines])
@@ -157,7 +157,7 @@ class System:
         rows = [sp.Tuple(*self._derivatives(value, self._p)) for value in self._initial]
         return compiled(sp.Tuple(*rows), self._p, "numpy")
 
-    def place(self, t: float, state: np.ndarray) -> str:
+    def describe(self, t: float, state: np.ndarray) -> str:
         """Say when and where something happened."""
         sizes = (f"{name} = {x:.6g}" for name, x in zip(self.compartments, state, strict=False))
         return f"at time {t:.6g}, with {', '.join(sizes)}"
@@ -165,21 +165,21 @@ class System:
     def fault(self, t: float, state: np.ndarray, values: np.ndarray) -> ValueError | None:
         """Return the error that names a flow whose rate is impossible here, if there is one."""
         rates = codegen.evaluate(self.rates.address, t, t, state, values, len(self.flows))
-        place = self.place(t, state)
+        where = self.describe(t, state)
         worst = int(rates.argmin() if np.isfinite(rates).all() else np.isfinite(rates).argmin())
         if not 0 <= rates[worst] < np.inf:
             kind = "negative" if rates[worst] < 0 else "not a finite number"
             symbols = zip(self.parameters, self._p, values, strict=True)
             used = [f"{name} = {x:.6g}" for name, p, x in symbols if self._rates[worst].has(p)]
             return ValueError(
-                f"the rate of flow {self.flows[worst]!r} is {kind} ({rates[worst]:.6g}) {place}"
+                f"the rate of flow {self.flows[worst]!r} is {kind} ({rates[worst]:.6g}) {where}"
                 + (f" and {', '.join(used)}" if used else "")
             )
         for name, rate, (source, _) in zip(self.flows, rates, self.ends, strict=True):
             if source < len(self._x) and state[source] <= 0 < rate:
                 return ValueError(
                     f"flow {name!r} takes people from {self.compartments[source]} when it is "
-                    f"empty, {place}. A rate is the whole flow, not the rate per person, and "
+                    f"empty, {where}. A rate is the whole flow, not the rate per person, and "
                     "must fall to 0 with its source. (SymPy drops a condition such as S > 0 if S "
                     "is declared positive: declare it nonnegative.)"
                 )
@@ -187,6 +187,8 @@ class System:
 
 
 @lru_cache(maxsize=128)
-def system_of(flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None) -> System:
+def compiled_model(
+    flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None
+) -> CompiledModel:
     """Return the one compiled form that equal models, and their unpickled copies, share."""
-    return System(flows, initial, parameters, time)
+    return CompiledModel(flows, initial, parameters, time)

@@ -1,17 +1,20 @@
 """Dormand and Prince's method of order 8, compiled, with each compartment's error relative.
 
+It is DOP853 of Hairer, Nørsett and Wanner (1993), Solving Ordinary Differential Equations I.
+
 The unknowns are a table. Row 0 holds the compartments, then what each flow has moved since the
 step began; each further row holds their derivatives by one parameter.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from scipy.integrate import DOP853
 
 from epilib.dynamics.solvers.codegen import LEAN, call
-from epilib.dynamics.solvers.schedule import resolution
+from epilib.dynamics.solvers.schedule import Schedule, resolution
 
 FINISHED, PAUSED, STUCK, BAD_RATE = range(4)
 TINY = 1e-200  # below this a compartment has absolute accuracy only
@@ -25,10 +28,50 @@ _ERROR_5, _ERROR_3, _INTERPOLATION = (np.array(x) for x in (DOP853.E5, DOP853.E3
 _compiled, _inlined = njit(**LEAN), njit(forceinline=True, **LEAN)
 
 
+class Equations(NamedTuple):
+    """The right-hand sides, and their sensitivities to the `chosen` parameters.
+
+    `address` is that of `CompiledModel.rates` or, if any are chosen, of its `partials`. `x` and
+    `rates` are scratch space, for its argument and its results.
+    """
+
+    address: int
+    ends: np.ndarray
+    chosen: np.ndarray
+    x: np.ndarray
+    rates: np.ndarray
+
+
+class Limits(NamedTuple):
+    """The relative tolerance, the longest step, and how many steps to take before pausing."""
+
+    tolerance: float
+    longest: float
+    budget: int
+
+
+class Position(NamedTuple):
+    """The piece of the schedule, the next row to fill, the time into that piece, and the step."""
+
+    piece: int
+    row: int
+    elapsed: float
+    h: float
+
+
+class Step(NamedTuple):
+    """A step of length h from t. The rates are read only from `earliest` to `latest`."""
+
+    t: float
+    h: float
+    earliest: float
+    latest: float
+
+
 @_inlined
-def slope(model: tuple, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
+def slope(equations: Equations, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
     """Put the derivative of the flattened table `y` into `out`."""
-    address, ends, chosen, x, rates = model
+    address, ends, chosen, x, rates = equations
     n, m = len(x), len(ends)
     for i in range(n):
         x[i] = max(y[i], 0.0)  # a trial stage may overshoot, and a root of it would be NaN
@@ -41,6 +84,7 @@ def slope(model: tuple, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray)
         out[own] = rates[f]
         for row in range(np.uint64(1), rows):
             out[row * width + own] = rates[partials + n + chosen[row - np.uint64(1)]]
+        # Forward sensitivities: d(rate)/dp = ∂rate/∂p + Σ ∂rate/∂xᵢ dxᵢ/dp.
         for i in range(np.uint64(n if len(chosen) else 0)):
             partial = rates[partials + np.int64(i)]
             if partial != 0:
@@ -56,10 +100,15 @@ def slope(model: tuple, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray)
 
 @_compiled
 def least_scales(
-    model: tuple, h: float, y: np.ndarray, p: np.ndarray, floors: np.ndarray, out: np.ndarray
+    equations: Equations,
+    h: float,
+    y: np.ndarray,
+    p: np.ndarray,
+    floors: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Put into `out` the size below which each unknown's error is absolute, not relative."""
-    _, ends, chosen, x, rates = model
+    _, ends, chosen, x, rates = equations
     n, m = len(x), len(ends)
     for i in range(n):
         if y[i] > floors[i]:
@@ -106,9 +155,9 @@ def _combine(weights: np.ndarray, count: int, slopes: np.ndarray, out: np.ndarra
 
 @_compiled
 def _stages(
-    model: tuple,
+    equations: Equations,
     stages: tuple[int, int],
-    span: tuple[float, float, float, float],
+    span: Step,
     y: np.ndarray,
     p: np.ndarray,
     slopes: np.ndarray,
@@ -119,8 +168,8 @@ def _stages(
         _combine(_WEIGHTS[stage], stage, slopes, trial)
         for i in range(len(y)):
             trial[i] = y[i] + h * trial[i]
-        # Keeping inside the stretch leaves a jump at either end to its neighbours.
-        slope(model, min(max(t + _NODES[stage] * h, earliest), latest), trial, p, slopes[stage])
+        # Keeping inside the piece leaves a jump at either end to its neighbours.
+        slope(equations, min(max(t + _NODES[stage] * h, earliest), latest), trial, p, slopes[stage])
 
 
 @_compiled
@@ -135,6 +184,7 @@ def _error(
         weight = h / (max(abs(y[i]), abs(new[i])) + scales[i])
         fifth += (weight * high) ** 2
         third += (weight * low) ** 2
+    # DOP853's estimate: that of order 5, scaled by its ratio to that of order 3.
     error = fifth / math.sqrt(fifth + 0.01 * third + 1e-300)
     return error if error < math.inf else math.inf
 
@@ -164,44 +214,45 @@ def _change_by(terms: np.ndarray, i: int, a: float) -> float:
 
 @njit(cache=True, error_model="numpy", nogil=True)
 def advance(
-    model: tuple,
-    course: tuple,
-    limits: tuple[float, float, int],
-    position: tuple[int, int, float, float],
+    equations: Equations,
+    schedule: Schedule,
+    limits: Limits,
+    position: Position,
     memory: np.ndarray,
     out: np.ndarray,
     may_force: int,
-) -> tuple[int, tuple[int, int, float, float]]:
+) -> tuple[int, Position]:
     """Take up to a budget of steps; return how that ended, and the position to resume from.
 
-    A position is the stretch, the next row of `out`, the time into the stretch and the step.
     Flows are stored as amounts since the previous row, which a difference of totals would lose.
     `may_force` of the shortest steps are taken whatever their error.
     """
-    times, edges, values = course
+    times, edges, values, _ = schedule
     tolerance, longest, budget = limits
-    stretch, row, elapsed, h = position
-    n, m, size = len(model[3]), len(model[1]), memory.shape[1]
+    piece, row, elapsed, h = position
+    n, m, size = len(equations.x), len(equations.ends), memory.shape[1]
     y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
     slopes, terms, work = np.empty((16, size)), np.zeros((size, 7)), np.empty((3, size))
     new, trial, scales = work[0], work[1], work[2]
-    while stretch < len(values):
-        p, begin, length = values[stretch], edges[stretch], edges[stretch + 1] - edges[stretch]
+    while piece < len(values):
+        p, begin, length = values[piece], edges[piece], edges[piece + 1] - edges[piece]
         margin = min(2 * resolution(edges), length / 2)
-        inside = (begin + margin, begin + length - margin)
-        _stages(model, (0, 1), (begin + elapsed, 0.0, *inside), y, p, slopes, trial)
+        earliest, latest = begin + margin, begin + length - margin
+        _stages(
+            equations, (0, 1), Step(begin + elapsed, 0.0, earliest, latest), y, p, slopes, trial
+        )
         while True:
             if has_bad_rate(slopes[0, n : n + m], peaks, tolerance):
-                return BAD_RATE, (stretch, row, elapsed, h)
+                return BAD_RATE, Position(piece, row, elapsed, h)
             if elapsed >= length:
                 break
             if (budget := budget - 1) < 0:
-                return PAUSED, (stretch, row, elapsed, h)
+                return PAUSED, Position(piece, row, elapsed, h)
             shortest = 1e-14 * elapsed + 1e-25 * min(length, 1.0)
             step = min(max(min(h, longest), shortest), length - elapsed)
-            span = (begin + elapsed, step, *inside)
-            _stages(model, (1, 13), span, y, p, slopes, new)
-            least_scales(model, step, y, p, floors, scales)
+            span = Step(begin + elapsed, step, earliest, latest)
+            _stages(equations, (1, 13), span, y, p, slopes, new)
+            least_scales(equations, step, y, p, floors, scales)
             error = _error(step, y, new, slopes, scales) / tolerance
             for i in range(n):
                 if new[i] < -TINY:
@@ -210,14 +261,14 @@ def advance(
                 h = step * max(0.2, 0.9 * error**-0.125)
                 continue
             if error > 1 and (may_force := may_force - 1) < 0:
-                return STUCK, (stretch, row, elapsed, h)
+                return STUCK, Position(piece, row, elapsed, h)
             if error == math.inf:
                 for i in range(n):  # where the rates fail, for the message
                     y[i] = new[i] if new[i] == new[i] else y[i]
-                return BAD_RATE, (stretch, row, elapsed + step, h)
+                return BAD_RATE, Position(piece, row, elapsed + step, h)
             reached = length if step == length - elapsed else elapsed + step
             if row < len(times) and times[row] - begin < reached:
-                _stages(model, (13, 16), span, y, p, slopes, trial)
+                _stages(equations, (13, 16), span, y, p, slopes, trial)
                 _fit_polynomials(step, y, new, slopes, terms)
             elif row < len(times) and times[row] - begin == reached:
                 for i in range(size):  # at the very end, the other terms count for nothing
@@ -241,5 +292,5 @@ def advance(
                 slopes[0, i] = slopes[12, i]
             proposal = step * min(6.0, max(0.2, 0.9 * error**-0.125))
             elapsed, h = reached, max(h, proposal) if reached == length else proposal
-        stretch, elapsed = stretch + 1, 0.0
-    return FINISHED, (stretch, row, elapsed, h)
+        piece, elapsed = piece + 1, 0.0
+    return FINISHED, Position(piece, row, elapsed, h)

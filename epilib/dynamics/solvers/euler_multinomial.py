@@ -1,9 +1,13 @@
-"""One step of time for whole people: of a compartment model, or of the renewal model.
+"""One step of time for whole people: the Euler-multinomial scheme, or a renewal model's generation.
 
-A tally holds the compartments, the outside, and each flow's count so far.
+The scheme is that of He, Ionides and King (2010, J. R. Soc. Interface 7): the number who leave a
+compartment is binomial, and is shared among its flows in proportion to their rates.
+
+A tally is a state with its accumulators: the compartments, the outside, and each flow's count.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -29,45 +33,87 @@ def are_possible(rates: np.ndarray, tally: np.ndarray, ends: np.ndarray) -> bool
     return -1e14 * lowest <= total < math.inf
 
 
-def batch(width: int, flows: int, parameters: int) -> tuple:
-    """Return each lane's stream, tally, parameters and time of fault, and some scratch space."""
-    tallies, values = np.zeros((LANES, width)), np.zeros((LANES, parameters))
-    scratch = np.zeros((LANES, flows)), np.zeros((6, LANES))
-    return np.zeros(LANES, np.uint64), tallies, values, np.zeros(LANES), scratch
+class Process(NamedTuple):
+    """How people move in a step.
+
+    Attributes
+    ----------
+    rates : int
+        The address of `CompiledModel.rates`.
+    ends : numpy.ndarray
+        The source and the target of each flow.
+    delta_index : int
+        Where a renewal model's delta is among the parameters, or else `NO_RENEWAL`.
+    lanes_are_full : bool
+        Whether that is usually so, which changes the quickest way to draw.
+    euler : bool
+        Whether a person leaves with chance rate × dt, which keeps the mean stay in a compartment.
+    """
+
+    rates: int
+    ends: np.ndarray
+    delta_index: int
+    lanes_are_full: bool
+    euler: bool
+
+
+class Lanes(NamedTuple):
+    """The runs or particles that step side by side: a row for each, and some scratch space."""
+
+    streams: np.ndarray
+    tallies: np.ndarray
+    parameters: np.ndarray
+    fault_times: np.ndarray
+    rates: np.ndarray
+    scratch: np.ndarray
+
+
+def empty_lanes(width: int, flows: int, parameters: int) -> Lanes:
+    """Return room for tallies of some width."""
+    tallies, values, rates = (np.zeros((LANES, size)) for size in (width, parameters, flows))
+    return Lanes(
+        np.zeros(LANES, np.uint64), tallies, values, np.zeros(LANES), rates, np.zeros((6, LANES))
+    )
 
 
 @_kernel
-def _draw_exits(
-    rule: tuple, draws: np.ndarray, tallies: np.ndarray, scratch: tuple, dt: float
+def _euler_multinomial(
+    process: Process,
+    draws: np.ndarray,
+    tallies: np.ndarray,
+    rates: np.ndarray,
+    scratch: np.ndarray,
+    dt: float,
 ) -> None:
     """Replace each flow's rate by the number of people that it moves."""
-    ends, crowded = rule[1], rule[3]
-    (rates, lanes), m, size = scratch, len(ends), len(draws)
+    ends, m, size = process.ends, len(process.ends), len(draws)
     n = tallies.shape[1] - m - 1
     for source in range(n):
-        last = -1
+        last = -1  # the scratch rows hold the people, their total hazard, and how many leave
         for f in range(m):
             if ends[f, 0] == source:
                 for j in range(size):
-                    lanes[0, j] = tallies[j, source]
-                    lanes[1, j] = rates[j, f] * dt + (lanes[1, j] if last >= 0 else 0.0)
+                    scratch[0, j] = tallies[j, source]
+                    scratch[1, j] = rates[j, f] * dt + (scratch[1, j] if last >= 0 else 0.0)
                 last = f
         if last < 0:
             continue
-        for j in range(size if rule[4] else 0):
-            if lanes[0, j]:
-                lanes[1, j] = -lanes[0, j] * math.log1p(-min(lanes[1, j] / lanes[0, j], 0.999))
-        variates.leavers(draws, lanes, crowded)
+        for j in range(size if process.euler else 0):
+            if scratch[0, j]:
+                scratch[1, j] = -scratch[0, j] * math.log1p(
+                    -min(scratch[1, j] / scratch[0, j], 0.999)
+                )
+        variates.binomial_exits(draws, scratch, process.lanes_are_full)
         for f in range(last):
             for j in range(size if ends[f, 0] == source else 0):
                 others = 0.0
                 for g in range(f + 1, last + 1):
                     others += rates[j, g] * (ends[g, 0] == source)
                 share = rates[j, f] / (rates[j, f] + others) if others else 1.0
-                rates[j, f], draws[j] = variates.binomial(draws[j], lanes[2, j], share)
-                lanes[2, j] -= rates[j, f]
+                rates[j, f], draws[j] = variates.binomial(draws[j], scratch[2, j], share)
+                scratch[2, j] -= rates[j, f]
         for j in range(size):
-            rates[j, last] = lanes[2, j]
+            rates[j, last] = scratch[2, j]
     for f in range(m):
         for j in range(size if ends[f, 0] == n else 0):
             rates[j, f], draws[j] = variates.poisson(draws[j], rates[j, f] * dt)
@@ -90,15 +136,10 @@ def _renew(stream: Stream, tally: np.ndarray, rates: np.ndarray, dt: float, delt
 
 
 @_kernel
-def advance(rule: tuple, space: tuple, size: int, t: float, dt: float) -> None:
-    """Step the first lanes of a `batch`. One that cannot move stands still, with t for its fault.
-
-    The rule is the address of the rates; the flows' ends; the place of a renewal model's delta
-    among the parameters, or else `NO_RENEWAL`; whether the lanes are usually full; and whether a
-    person leaves with Euler's chance, rate × dt, which keeps the mean stay in a compartment.
-    """
-    (address, ends, spread), (draws, tallies, values, faults, scratch) = rule[:3], space
-    rates, m = scratch[0], len(ends)
+def advance(process: Process, lanes: Lanes, size: int, t: float, dt: float) -> None:
+    """Step the first `size` lanes. One that cannot move stands still, with t for its fault."""
+    address, ends, delta_index = process.rates, process.ends, process.delta_index
+    (draws, tallies, values, faults, rates, scratch), m = lanes, len(ends)
     for j in range(size):
         call(address, t, t, tallies[j], values[j], rates[j])
     doubtful = False
@@ -112,11 +153,11 @@ def advance(rule: tuple, space: tuple, size: int, t: float, dt: float) -> None:
                 faults[j] = min(faults[j], t)
             for f in range(m):
                 rates[j, f] = max(rates[j, f], 0.0) if faults[j] == math.inf else 0.0
-    if spread == NO_RENEWAL:
-        _draw_exits(rule, draws[:size], tallies, scratch, dt)
-    for j in range(size if spread != NO_RENEWAL else 0):
+    if delta_index == NO_RENEWAL:
+        _euler_multinomial(process, draws[:size], tallies, rates, scratch, dt)
+    for j in range(size if delta_index != NO_RENEWAL else 0):
         if faults[j] == math.inf:
-            draws[j] = _renew(draws[j], tallies[j], rates[j], dt, values[j, spread])
+            draws[j] = _renew(draws[j], tallies[j], rates[j], dt, values[j, delta_index])
     for f in range(m):
         source, target, total = (
             np.uint64(ends[f, 0]),

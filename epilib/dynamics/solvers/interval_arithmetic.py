@@ -1,5 +1,7 @@
 """Interval arithmetic, which bounds a rate over a stretch of time.
 
+See Moore (1966), Interval Analysis.
+
 An interval is (low, high). A condition is one too: (1, 1) if it holds throughout, (0, 0) if it
 never does, and (0, 1) if it may change.
 """

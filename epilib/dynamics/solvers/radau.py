@@ -1,10 +1,13 @@
-"""The implicit Radau IIA method of order 9, for stiff ODEs; it resumes `ode_kernel`'s work.
+"""The implicit Radau IIA method of order 9, for stiff ODEs; it resumes the work of `dop853`.
+
+See Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section IV.5.
 
 SciPy's LSODA can stay in its explicit mode when it is restarted on a stiff solution, and each
 reported time here is a restart, so that small flows keep their digits.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -17,11 +20,15 @@ from epilib.dynamics.solvers.dop853 import (
     PAUSED,
     STUCK,
     TINY,
+    Equations,
+    Limits,
+    Position,
+    Step,
     has_bad_rate,
     least_scales,
     slope,
 )
-from epilib.dynamics.solvers.schedule import resolution
+from epilib.dynamics.solvers.schedule import Schedule, resolution
 
 _STAGES = 5
 
@@ -39,10 +46,19 @@ _NODES, _WEIGHTS = _collocation()
 _compiled = njit(cache=True, error_model="numpy", nogil=True)
 
 
+class _Factors(NamedTuple):
+    """LU factors, and their order of rows."""
+
+    lu: np.ndarray
+    order: np.ndarray
+
+
 @_compiled
-def jacobian(model: tuple, partials: int, t: float, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+def jacobian(
+    equations: Equations, partials: int, t: float, y: np.ndarray, p: np.ndarray
+) -> np.ndarray:
     """Return the compartments' Jacobian, with 0 for an infinite slope such as a root's at 0."""
-    _, ends, _, x, slopes = model
+    _, ends, _, x, slopes = equations
     n, m = len(x), len(ends)
     for i in range(n):
         x[i] = max(y[i], 0.0)
@@ -58,8 +74,8 @@ def jacobian(model: tuple, partials: int, t: float, y: np.ndarray, p: np.ndarray
 
 
 @_compiled
-def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the LU factors of Newton's matrix, and their order of rows.
+def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> _Factors:
+    """Factorise Newton's matrix, I − h A ⊗ J.
 
     Pivots are chosen relative to the compartments' sizes, so that large ones never swamp small.
     """
@@ -81,16 +97,22 @@ def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> tuple[np.nda
             lu[a, k] /= lu[k, k]
             for b in range(k + 1, size):
                 lu[a, b] -= lu[a, k] * lu[k, b]
-    return lu, order
+    return _Factors(lu, order)
 
 
 @_compiled
 def _step(
-    model: tuple, span: tuple, y: np.ndarray, p: np.ndarray, newton: tuple, scales: np.ndarray
+    equations: Equations,
+    span: Step,
+    y: np.ndarray,
+    p: np.ndarray,
+    newton: _Factors,
+    scales: np.ndarray,
+    tolerance: float,
 ) -> np.ndarray:
     """Return the unknowns after a step; NaN if Newton's method does not settle."""
-    t, h, earliest, latest, tolerance = span
-    (lu, order), n, width = newton, len(model[3]), len(model[3]) + len(model[1])
+    t, h, earliest, latest = span
+    (lu, order), n, width = newton, len(equations.x), len(equations.x) + len(equations.ends)
     stages, slopes, update = (
         np.empty((_STAGES, len(y))),
         np.empty((_STAGES, len(y))),
@@ -100,7 +122,7 @@ def _step(
         stages[a // len(y), a % len(y)] = y[a % len(y)]
     for _ in range(15):
         for j in range(_STAGES):
-            slope(model, min(max(t + _NODES[j] * h, earliest), latest), stages[j], p, slopes[j])
+            slope(equations, min(max(t + _NODES[j] * h, earliest), latest), stages[j], p, slopes[j])
         change = 0.0
         for first in range(0, len(y), width):  # every row of the table shares the Jacobian
             for a in range(len(lu)):
@@ -131,47 +153,49 @@ def _step(
 
 @_compiled
 def advance(
-    model: tuple,
-    course: tuple,
-    limits: tuple[float, float, int],
-    position: tuple[int, int, float, float],
+    equations: Equations,
+    schedule: Schedule,
+    limits: Limits,
+    position: Position,
     memory: np.ndarray,
     out: np.ndarray,
     partials: int,
-) -> tuple[int, tuple[int, int, float, float]]:
-    """Do as `ode_kernel.advance` does. A step ends at each time, and is checked by halving it."""
-    times, edges, values = course
+) -> tuple[int, Position]:
+    """Do as `dop853.advance` does. A step ends at each time, and is checked by halving it."""
+    times, edges, values, _ = schedule
     tolerance, longest, budget = limits
-    stretch, row, elapsed, h = position
-    n, m, size = len(model[3]), len(model[1]), memory.shape[1]
+    piece, row, elapsed, h = position
+    n, m, size = len(equations.x), len(equations.ends), memory.shape[1]
     y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
     scales, sizes = np.empty(size), np.empty(n)
     while row < len(times):
-        p, begin, length = values[stretch], edges[stretch], edges[stretch + 1] - edges[stretch]
+        p, begin, length = values[piece], edges[piece], edges[piece + 1] - edges[piece]
         if times[row] - begin <= elapsed:
             for i in range(size):
                 out[row, i], moved[i] = y[i] + moved[i], 0.0  # one of the two is 0
             row += 1
             continue
         if elapsed >= length:
-            stretch, elapsed = stretch + 1, 0.0
+            piece, elapsed = piece + 1, 0.0
             continue
         margin = min(2 * resolution(edges), length / 2)
-        rest = (begin + margin, begin + length - margin, tolerance)
-        matrix = jacobian(model, partials, max(begin + elapsed, rest[0]), y, p)
-        if has_bad_rate(model[4], peaks, tolerance):
-            return BAD_RATE, (stretch, row, elapsed, h)
+        earliest, latest = begin + margin, begin + length - margin
+        matrix = jacobian(equations, partials, max(begin + elapsed, earliest), y, p)
+        if has_bad_rate(equations.rates, peaks, tolerance):
+            return BAD_RATE, Position(piece, row, elapsed, h)
         if (budget := budget - 1) < 0 or h < 1e-15 * elapsed + 1e-280:
-            return (PAUSED if budget < 0 else STUCK), (stretch, row, elapsed, h)
+            return (PAUSED if budget < 0 else STUCK), Position(piece, row, elapsed, h)
         goal = min(times[row] - begin, length)
         t, step = begin + elapsed, min(h, longest, goal - elapsed)
-        least_scales(model, step, y, p, floors, scales)
+        least_scales(equations, step, y, p, floors, scales)
         for i in range(n):
             sizes[i] = y[i] + scales[i]
-        coarse = _step(model, (t, step, *rest), y, p, _factorised(matrix, step, sizes), scales)
+        whole = _factorised(matrix, step, sizes)
+        coarse = _step(equations, Step(t, step, earliest, latest), y, p, whole, scales, tolerance)
         half, newton = step / 2, _factorised(matrix, step / 2, sizes)
-        middle = _step(model, (t, half, *rest), y, p, newton, scales)
-        fine = _step(model, (t + half, half, *rest), middle, p, newton, scales)
+        middle = _step(equations, Step(t, half, earliest, latest), y, p, newton, scales, tolerance)
+        second = Step(t + half, half, earliest, latest)
+        fine = _step(equations, second, middle, p, newton, scales, tolerance)
         error = 1e-300
         for i in range(size):
             gap = abs(fine[i] - coarse[i]) / (max(abs(y[i]), abs(fine[i])) + scales[i])
@@ -188,4 +212,4 @@ def advance(
                 y[i] = max(fine[i], 0.0) if i < n else fine[i]
         arrived = step == goal - elapsed
         elapsed, h = (goal, max(h, proposal)) if arrived else (elapsed + step, proposal)
-    return FINISHED, (stretch, row, elapsed, h)
+    return FINISHED, Position(piece, row, elapsed, h)

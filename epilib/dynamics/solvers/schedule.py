@@ -6,16 +6,17 @@ import numpy as np
 from numba import njit
 
 from epilib.dynamics.solvers.codegen import call
-from epilib.dynamics.solvers.compiled_model import System
+from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.foundations import checks
 from epilib.foundations.checks import by_name
 
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
 _MOST_JUMPS = 100_000
+_MOST_STEPS = 10**7
 
 
-class Course(NamedTuple):
-    """Row i of `values` holds the parameters from `edges[i]` to `edges[i + 1]`."""
+class Schedule(NamedTuple):
+    """Row i of `values` holds the parameters over piece i, from `edges[i]` to `edges[i + 1]`."""
 
     times: np.ndarray
     edges: np.ndarray
@@ -27,7 +28,9 @@ class Course(NamedTuple):
         return self.values[np.searchsorted(self.edges[:-1], times, "right") - 1]
 
 
-def _schedule(name: str, table: Any, least: float, start: float) -> tuple[np.ndarray, np.ndarray]:
+def _piecewise_constant(
+    name: str, table: Any, least: float, start: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the times at which a parameter changes, and its value from each."""
     rows = sorted(
         (float(checks.real(f"each time of {name}", t)), float(checks.real(name, value, least)))
@@ -41,13 +44,13 @@ def _schedule(name: str, table: Any, least: float, start: float) -> tuple[np.nda
     return times, values
 
 
-def initial_state(system: System, values: np.ndarray) -> np.ndarray:
+def initial_state(compiled: CompiledModel, values: np.ndarray) -> np.ndarray:
     """Return the starting sizes for some values of the parameters, checked."""
     with np.errstate(all="ignore"):
-        state = np.array(system.initial(*values), float)
+        state = np.array(compiled.initial(*values), float)
     sizes = state.tolist()
     rounding = 1e-15 * sum(x for x in sizes if 0 < x < np.inf)  # as in N − S0 − I0
-    for name, size in zip(system.compartments, sizes, strict=True):
+    for name, size in zip(compiled.compartments, sizes, strict=True):
         if not -rounding <= size < 1e100:
             raise ValueError(
                 f"{name} must start from 0 to 1e100, but these parameters start it at {size:g}"
@@ -55,36 +58,40 @@ def initial_state(system: System, values: np.ndarray) -> np.ndarray:
     return np.maximum(state, 0.0)
 
 
-def course(
-    system: System, parameters: Any, times: Any, start: Any, state: np.ndarray | None = None
-) -> Course:
+def checked_schedule(
+    compiled: CompiledModel,
+    parameters: Any,
+    times: Any,
+    start: Any,
+    state: np.ndarray | None = None,
+) -> Schedule:
     """Check the arguments that solving and simulating share. A given state is not checked."""
     start = float(checks.real("start", start))
     times = checks.times(times, start)
-    given = by_name("parameters", parameters, "parameter", system.parameters)
-    if missing := [name for name in system.parameters if name not in given]:
+    given = by_name("parameters", parameters, "parameter", compiled.parameters)
+    if missing := [name for name in compiled.parameters if name not in given]:
         raise ValueError(f"parameters needs a value for {', '.join(missing)}")
-    values, schedules = np.empty((1, len(given))), {}
-    for i, (name, least) in enumerate(zip(system.parameters, system.least_values, strict=True)):
+    values, stepwise = np.empty((1, len(given))), {}
+    for i, (name, least) in enumerate(zip(compiled.parameters, compiled.least_values, strict=True)):
         if hasattr(given[name], "items"):
-            schedules[i] = _schedule(name, given[name], least, start)
+            stepwise[i] = _piecewise_constant(name, given[name], least, start)
         else:
             values[0, i] = checks.real(name, given[name], least)
     edges = np.array([start, times[-1]])
-    if schedules:
-        changes = np.unique(np.concatenate([when for when, _ in schedules.values()]))
+    if stepwise:
+        changes = np.unique(np.concatenate([when for when, _ in stepwise.values()]))
         edges = np.insert(edges, 1, changes[(changes > start) & (changes < times[-1])])
         values = values.repeat(len(edges) - 1, axis=0)
-        for i, (when, value) in schedules.items():
+        for i, (when, value) in stepwise.items():
             values[:, i] = value[np.searchsorted(when, edges[:-1], "right") - 1]
-    return Course(
-        times, edges, values, initial_state(system, values[0]) if state is None else state
+    return Schedule(
+        times, edges, values, initial_state(compiled, values[0]) if state is None else state
     )
 
 
-def in_whole_people(system: System, state: np.ndarray) -> np.ndarray:
+def in_whole_people(compiled: CompiledModel, state: np.ndarray) -> np.ndarray:
     """Round a state, keeping its total: the largest fractions are the ones rounded up."""
-    for name, size in zip(system.compartments, state, strict=True):
+    for name, size in zip(compiled.compartments, state, strict=True):
         if size > LARGEST_COUNT or 1e-15 * state.sum() < size < 0.5:
             raise ValueError(
                 f"a simulation counts whole people, up to {LARGEST_COUNT:g}, but {name} starts "
@@ -136,14 +143,44 @@ def _jump_times(
     return found[:count]
 
 
-def split_at_jumps(system: System, course: Course) -> Course:
+def split_at_jumps(compiled: CompiledModel, schedule: Schedule) -> Schedule:
     """Add an edge wherever time makes a rate jump, so that a solver steps over none."""
-    if system.may_jump is None:
-        return course
-    times, edges, values, state = course
-    jumps = _jump_times(system.may_jump.address, edges, values, state)
+    if compiled.may_jump is None:
+        return schedule
+    times, edges, values, state = schedule
+    jumps = _jump_times(compiled.may_jump.address, edges, values, state)
     if len(jumps) == _MOST_JUMPS:
         raise ValueError(f"the rates jump more than {_MOST_JUMPS:,} times; solve a shorter stretch")
     inner = np.union1d(edges[1:-1], jumps[jumps < edges[-1]])
     finer = np.insert(edges[[0, -1]], 1, inner)
-    return Course(times, finer, course.values_at(finer[:-1]), state)
+    return Schedule(times, finer, schedule.values_at(finer[:-1]), state)
+
+
+class TimeGrid(NamedTuple):
+    """Fixed steps through a schedule: each one's time, length and piece, and each row's first."""
+
+    first_steps: np.ndarray
+    times: np.ndarray
+    lengths: np.ndarray
+    pieces: np.ndarray
+
+
+def time_grid(schedule: Schedule, step: float, cuts: np.ndarray) -> TimeGrid:
+    """Take equal steps from each time or cut to the next, as `simulation.simulate` does."""
+    near, rows = slack(schedule.edges, step), np.append(schedule.edges[0], schedule.times)
+    after = rows.searchsorted(cuts)
+    apart = np.minimum(rows[after] - cuts, cuts - rows[after - 1]) > near
+    ends = np.union1d(rows, cuts[apart & (np.diff(cuts, prepend=-np.inf) > near)])
+    gaps = np.diff(ends)
+    counts = np.maximum(np.ceil(gaps / step * (1 - 1e-9) - near / step), 1)
+    if counts.sum() > _MOST_STEPS:
+        raise ValueError(
+            f"step={step:g} makes {counts.sum():.1e} steps, and the limit is "
+            f"{_MOST_STEPS:.0e}; lengthen it"
+        )
+    firsts = np.cumsum([0, *counts]).astype(np.int64)
+    spans = np.repeat(np.arange(len(gaps)), np.diff(firsts))
+    lengths = gaps[spans] / counts[spans]
+    times = ends[spans] + (np.arange(len(spans)) - firsts[spans]) * lengths + near
+    pieces = np.searchsorted(schedule.edges[:-1], times, "right") - 1
+    return TimeGrid(firsts[ends.searchsorted(rows)], times, lengths, pieces)

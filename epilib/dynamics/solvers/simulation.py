@@ -1,22 +1,47 @@
-"""Simulating a compartment model in whole people: event by event, or in fixed steps."""
+"""Simulating a compartment model in whole people: event by event, or in fixed steps.
+
+Events come by Gillespie's direct method (1977, J. Phys. Chem. 81) or, if the rates vary with time,
+by thinning (Lewis and Shedler 1979, Naval Res. Logist. Q. 26).
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from epilib.dynamics.solvers import dop853, euler_multinomial, odes
 from epilib.dynamics.solvers.codegen import LEAN, call
-from epilib.dynamics.solvers.compiled_model import System
-from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Course, slack, split_at_jumps
-from epilib.foundations import threads, variates
-from epilib.foundations.threads import BETWEEN_PULSES, MOST_EVENTS, pulse
+from epilib.dynamics.solvers.compiled_model import CompiledModel
+from epilib.dynamics.solvers.euler_multinomial import Lanes, Process
+from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Schedule, slack, split_at_jumps
+from epilib.foundations import variates
+from epilib.foundations.threads import BETWEEN_CHECKPOINTS, MOST_EVENTS, ThreadPool, checkpoint
 from epilib.foundations.variates import Stream
 
 _MOST_STEPS = 3e10
 _PADDING = 16  # keeps the threads' small arrays on separate cache lines
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
+
+
+class _Events(NamedTuple):
+    """The addresses of `CompiledModel.rates` and its `event` or `bounds`; one run's space."""
+
+    rates: int
+    event_or_bounds: int
+    ends: np.ndarray
+    tally: np.ndarray
+    scratch: np.ndarray
+
+
+class _Steps(NamedTuple):
+    """A process with its longest step, and its space. `faulty` gets a failed run's tally."""
+
+    process: Process
+    longest: float
+    lanes: Lanes
+    faulty: np.ndarray
 
 
 @_inlined
@@ -34,17 +59,22 @@ def _record(tally: np.ndarray, n: int, out: np.ndarray, run: int, row: int) -> N
 
 @_kernel
 def _by_gillespie(
-    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+    model: _Events,
+    schedule: Schedule,
+    key: Stream,
+    out: np.ndarray,
+    first: int,
+    signals: np.ndarray,
 ) -> float:
     """Fill `out` with runs; return the time of a fault, or else NaN."""
-    _, event, _, tally, sums = model
-    times, edges, values, state = course
-    n, countdown = len(state), BETWEEN_PULSES
+    event, tally, sums = model.event_or_bounds, model.tally, model.scratch
+    times, edges, values, state = schedule
+    n, countdown = len(state), BETWEEN_CHECKPOINTS
     for run in range(len(out)):
         stream, row = variates.stream_of(key, first + run), 0
         _restart(tally, state)
-        for stretch in range(len(values)):
-            p, begin, end, elapsed = values[stretch], edges[stretch], edges[stretch + 1], 0.0
+        for piece in range(len(values)):
+            p, begin, end, elapsed = values[piece], edges[piece], edges[piece + 1], 0.0
             due = 0.0  # until here, an event needs no look at the times
             level = math.inf  # falls on no flow
             while True:
@@ -64,31 +94,38 @@ def _by_gillespie(
                         break
                     due = min(times[row], end) - begin
                 if (countdown := countdown - 1) == 0:
-                    countdown = BETWEEN_PULSES
-                    if pulse(signals, run + (begin + elapsed - edges[0]) / (edges[-1] - edges[0])):
+                    countdown = BETWEEN_CHECKPOINTS
+                    if checkpoint(
+                        signals, run + (begin + elapsed - edges[0]) / (edges[-1] - edges[0])
+                    ):
                         return math.nan
-    pulse(signals, len(out))
+    checkpoint(signals, len(out))
     return math.nan
 
 
 @_kernel
 def _by_thinning(
-    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+    model: _Events,
+    schedule: Schedule,
+    key: Stream,
+    out: np.ndarray,
+    first: int,
+    signals: np.ndarray,
 ) -> float:
     """Propose events at a rate that bounds the true one over a window, and keep their share."""
     address, bounds, ends, tally, rates = model
-    times, edges, values, state = course
-    n, countdown = len(state), BETWEEN_PULSES
+    times, edges, values, state = schedule
+    n, countdown = len(state), BETWEEN_CHECKPOINTS
     for run in range(len(out)):
         stream, row = variates.stream_of(key, first + run), 0
         _restart(tally, state)
-        for stretch in range(len(values)):
-            p, t, end = values[stretch], edges[stretch], edges[stretch + 1]
+        for piece in range(len(values)):
+            p, t, end = values[piece], edges[piece], edges[piece + 1]
             window = end - t
             while True:
                 if (countdown := countdown - 1) == 0:
-                    countdown = BETWEEN_PULSES
-                    if pulse(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
+                    countdown = BETWEEN_CHECKPOINTS
+                    if checkpoint(signals, run + (t - edges[0]) / (edges[-1] - edges[0])):
                         return math.nan
                 until = min(t + window, end)
                 call(bounds, t, until, tally, p, rates)
@@ -119,21 +156,21 @@ def _by_thinning(
                         break
                 if t == end:
                     break
-    pulse(signals, len(out))
+    checkpoint(signals, len(out))
     return math.nan
 
 
 @_kernel
 def _by_steps(
-    model: tuple, course: tuple, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
+    model: _Steps, schedule: Schedule, key: Stream, out: np.ndarray, first: int, signals: np.ndarray
 ) -> float:
     """Take equal steps from each time or jump to the next, at the rates just after their start."""
-    rule, longest, space, faulty = model
-    times, edges, values, state = course
-    (draws, tallies, own, faults, _), countdown = space, BETWEEN_PULSES
-    near, renews = slack(edges, longest), rule[2] != euler_multinomial.NO_RENEWAL
+    process, longest, lanes, faulty = model
+    times, edges, values, state = schedule
+    (draws, tallies, own, faults), countdown = lanes[:4], BETWEEN_CHECKPOINTS
+    near, renews = slack(edges, longest), process.delta_index != euler_multinomial.NO_RENEWAL
     for run in range(0, len(out), euler_multinomial.LANES):
-        size, stretch, begin = min(euler_multinomial.LANES, len(out) - run), -1, edges[0]
+        size, piece, begin = min(euler_multinomial.LANES, len(out) - run), -1, edges[0]
         dt = 0.0
         for j in range(size):
             draws[j], faults[j] = variates.stream_of(key, first + run + j), math.inf
@@ -142,7 +179,7 @@ def _by_steps(
             left = 0
             while left or (begin < times[row] and faults[0] == math.inf):
                 if not left:
-                    cut = stretch + 1
+                    cut = piece + 1
                     while cut < len(values) and edges[cut] <= begin + near:
                         cut += 1
                     # A renewal model's step is a generation, and cannot be cut.
@@ -150,15 +187,15 @@ def _by_steps(
                     left = max(math.ceil((end - begin) / longest * (1 - 1e-9) - near / longest), 1)
                     dt, begin = (end - begin) / left, end
                 t, left = begin - left * dt + near, left - 1
-                while stretch + 1 < len(values) and edges[stretch + 1] <= t:
-                    stretch += 1
+                while piece + 1 < len(values) and edges[piece + 1] <= t:
+                    piece += 1
                     for j in range(size):
                         for i in range(own.shape[1]):
-                            own[j, i] = values[stretch, i]
-                euler_multinomial.advance(rule, space, size, t, dt)
+                            own[j, i] = values[piece, i]
+                euler_multinomial.advance(process, lanes, size, t, dt)
                 if (countdown := countdown - size) <= 0:
-                    countdown = BETWEEN_PULSES
-                    if pulse(signals, run + size * (t - edges[0]) / (edges[-1] - edges[0])):
+                    countdown = BETWEEN_CHECKPOINTS
+                    if checkpoint(signals, run + size * (t - edges[0]) / (edges[-1] - edges[0])):
                         return math.nan
             for j in range(size):
                 _record(tallies[j], len(state), out, run + j, row)
@@ -167,20 +204,22 @@ def _by_steps(
                 for i in range(len(faulty)):
                     faulty[i] = tallies[j, i]
                 return faults[j]
-    pulse(signals, len(out))
+    checkpoint(signals, len(out))
     return math.nan
 
 
-def _refuse_long_work(system: System, course: Course, runs: int, step: float | None) -> None:
+def _refuse_long_work(
+    compiled: CompiledModel, schedule: Schedule, runs: int, step: float | None
+) -> None:
     if step is not None:
-        if (moves := runs * float(course.edges[-1] - course.edges[0]) / step) > _MOST_STEPS:
+        if (moves := runs * float(schedule.edges[-1] - schedule.edges[0]) / step) > _MOST_STEPS:
             raise ValueError(
                 f"step={step:g} and runs={runs:,} need {moves:.1e} steps, and the limit is "
                 f"{_MOST_STEPS:.0e}; lengthen the step, or ask for fewer runs"
             )
         return
     # The ODE's totals estimate the number of events. Its faults are left to the simulation.
-    solver = odes.Solver(system, course._replace(times=course.times[-1:]), 1e-4)
+    solver = odes.Solver(compiled, schedule._replace(times=schedule.times[-1:]), 1e-4)
     status = solver.advance(20_000)
     if status != dop853.BAD_RATE and (events := runs * solver.moved()) > MOST_EVENTS:
         raise ValueError(
@@ -189,44 +228,46 @@ def _refuse_long_work(system: System, course: Course, runs: int, step: float | N
         )
 
 
-def fault(system: System, t: float, tally: np.ndarray, values: np.ndarray) -> ValueError:
+def fault(compiled: CompiledModel, t: float, tally: np.ndarray, values: np.ndarray) -> ValueError:
     """Return the error that says why a run stopped here."""
-    return system.fault(t, tally, values) or ValueError(
-        f"the simulation cannot be continued {system.place(t, tally)}: a rate has no "
+    return compiled.fault(t, tally, values) or ValueError(
+        f"the simulation cannot be continued {compiled.describe(t, tally)}: a rate has no "
         f"bound there, or a flow has moved more than {LARGEST_COUNT:g} people"
     )
 
 
 def simulate(
-    system: System,
-    course: Course,
+    compiled: CompiledModel,
+    schedule: Schedule,
     runs: int,
     step: float | None,
     key: Stream,
-    spread: int = euler_multinomial.NO_RENEWAL,
+    delta_index: int = euler_multinomial.NO_RENEWAL,
     euler: bool = False,
 ) -> np.ndarray:
     """Return counts: runs × times × (compartments, then flows since the start).
 
-    `spread` and `euler` are as in `steps.advance`.
+    `delta_index` and `euler` are as in `euler_multinomial.Process`.
     """
-    _refuse_long_work(system, course, runs, step)
-    course = split_at_jumps(system, course) if step else course
-    thinned = step is None and system.varies_in_time
-    kernel = _by_steps if step else _by_thinning if thinned else _by_gillespie
-    address = system.rates.address
-    helper = 0 if step else (system.bounds if thinned else system.event).address
-    out = np.empty((runs, len(course.times), len(course.state) + len(system.flows)), np.int64)
+    _refuse_long_work(compiled, schedule, runs, step)
+    schedule = split_at_jumps(compiled, schedule) if step else schedule
+    thinned = step is None and compiled.varies_in_time
+    kernel: Any = _by_steps if step else _by_thinning if thinned else _by_gillespie
+    address = compiled.rates.address
+    helper = 0 if step else (compiled.bounds if thinned else compiled.event).address
+    out = np.empty((runs, len(schedule.times), len(schedule.state) + len(compiled.flows)), np.int64)
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
-        tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(system.flows)))
-        model: tuple = address, helper, system.ends, tally, rates
+        tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(compiled.flows)))
+        model: Any = _Events(address, helper, compiled.ends, tally, rates)
         if step:
-            space = euler_multinomial.batch(len(tally), len(rates), len(system.parameters))
-            model = (address, system.ends, spread, False, euler), step, space, tally
-        t = kernel(model, tuple(course), key, out[first:last], first, signals)
+            lanes = euler_multinomial.empty_lanes(len(tally), len(rates), len(compiled.parameters))
+            process = Process(address, compiled.ends, delta_index, False, euler)
+            model = _Steps(process, step, lanes, tally)
+        t = kernel(model, schedule, key, out[first:last], first, signals)
         if not math.isnan(t):
-            raise fault(system, t, tally, course.values_at(t))
+            raise fault(compiled, t, tally, schedule.values_at(t))
 
-    threads.run_all(runs, work, euler_multinomial.LANES if step else 1)
+    with ThreadPool("simulating", runs) as pool:
+        pool.run_batches(runs, work, euler_multinomial.LANES if step else 1)
     return out

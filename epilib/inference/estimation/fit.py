@@ -48,27 +48,27 @@ class Fit:
     """
 
     def __init__(
-        self, surface: Any, doubts: Iterable[str] = (), remarks: Iterable[str] = ()
+        self, result: Any, doubts: Iterable[str] = (), remarks: Iterable[str] = ()
     ) -> None:
-        self._surface, self._free = surface, len(surface.names)
+        self._result, self._free = result, len(result.names)
         self._intervals: dict[tuple[int, float], tuple[float, float]] = {}
-        self.details = {} if surface.maxima is None else {"maxima": surface.maxima}
+        self.details = {} if result.maxima is None else {"maxima": result.maxima}
         self._doubts, self._remarks = list(doubts), list(remarks)
-        self.log_likelihood = float(surface.maximum)
+        self.log_likelihood = float(result.maximum)
         self._conclude()
 
     def _conclude(self) -> None:
         """Judge the fit. Doubts deny convergence; remarks only qualify it."""
-        surface = self._surface
+        result = self._result
         at_limits = [
             f"the estimate of {name} is on the boundary, at {value:g}"
             for name, value, scale in zip(
-                surface.names, surface.estimates, surface.scales, strict=True
+                result.names, result.estimates, result.scales, strict=True
             )
             if value in scale.limits
         ]
-        verdict = [*self._doubts, *surface.doubts]
-        if surface.unidentified:
+        verdict = [*self._doubts, *result.doubts]
+        if result.unidentified:
             verdict.append(self._undetermined())
         self.on_boundary, self.converged = bool(at_limits), not verdict
         if at_limits and self.converged:
@@ -76,26 +76,26 @@ class Fit:
                 f"{'; '.join(at_limits)}: the data bound it on one side at most, and the "
                 "interval's level is rough"
             )
-        self.message = "; ".join([*(verdict or ["converged"]), *surface.remarks, *self._remarks])
+        self.message = "; ".join([*(verdict or ["converged"]), *result.remarks, *self._remarks])
 
     def _undetermined(self) -> str:
-        names = " and ".join(self._surface.unidentified)
+        names = " and ".join(self._result.unidentified)
         return f"the data do not determine {names}: other values fit as well"
 
     def _reconsider(self) -> None:
         """Say so if a profile has just come upon a higher maximum."""
-        if self.converged and self._surface.doubts:
+        if self.converged and self._result.doubts:
             self._conclude()
             warnings.warn(self.message, stacklevel=3)
 
     def _guesses(self) -> dict[str, float]:
         """Return values to start another fit from; one on its boundary is left just inside."""
-        return dict(zip(self._surface.names, self._surface.best, strict=True))
+        return dict(zip(self._result.names, self._result.best, strict=True))
 
     @property
     def estimates(self) -> pd.Series:
         """The estimate of each parameter, by name."""
-        return pd.Series(self._surface.estimates, self._surface.names, name="estimate")
+        return pd.Series(self._result.estimates, self._result.names, name="estimate")
 
     @property
     def aic(self) -> float:
@@ -109,7 +109,7 @@ class Fit:
     def _interval(self, index: int, level: float) -> tuple[float, float]:
         key = index, self._threshold(level)
         if key not in self._intervals:
-            self._intervals[key] = self._surface.interval(*key)
+            self._intervals[key] = self._result.interval(*key)
             self._reconsider()
         return self._intervals[key]
 
@@ -125,7 +125,7 @@ class Fit:
                       lower  upper
         contact_rate   0.67   1.88
         """
-        names = self._surface.names if parameters is None else parameters
+        names = self._result.names if parameters is None else parameters
         names = (
             list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
         )
@@ -133,7 +133,7 @@ class Fit:
         return pd.DataFrame(ends, names, ["lower", "upper"])
 
     def _index(self, parameter: Any) -> int:
-        if parameter not in (names := self._surface.names):
+        if parameter not in (names := self._result.names):
             raise ValueError(f"parameter must be one of {names}, not {checks.shown(parameter)}")
         return names.index(parameter)
 
@@ -141,7 +141,7 @@ class Fit:
         """Draw a parameter's profile log-likelihood (the first's, by default); return the axes."""
         from epilib.plotting.plots import plot_profile
 
-        names = self._surface.names
+        names = self._result.names
         index = 0 if parameter is None else self._index(parameter)
         low, high = self._interval(index, 0.998)
         if np.isinf([low, high]).any():  # show the bounded side, and a stretch of the plateau
@@ -153,12 +153,12 @@ class Fit:
             low, high = max(low, min(ends) - reach), min(high, max(ends) + reach)
         values = np.linspace(low, high, 81 if len(names) == 1 else 31)
         with Progress("profiling", len(values)) as progress:
-            heights = list(map(progress.counting(self._surface.profile(index)), values))
-        estimate, threshold = self._surface.estimates[index], self._threshold(0.95)
-        return plot_profile(values, heights, names[index], estimate, threshold, ax)
+            logliks = list(map(progress.counting(self._result.profile(index)), values))
+        estimate, threshold = self._result.estimates[index], self._threshold(0.95)
+        return plot_profile(values, logliks, names[index], estimate, threshold, ax)
 
     def _table(self) -> pd.DataFrame:
-        ends = [self.intervals().add_suffix(" 95%")] if self._surface.quick else []
+        ends = [self.intervals().add_suffix(" 95%")] if self._result.quick else []
         return pd.concat([self.estimates, *ends], axis=1).map("{:.5g}".format)
 
     def _caption(self) -> str:
@@ -166,7 +166,7 @@ class Fit:
 
     def _notes(self) -> list[str]:
         slow = ["Intervals take more work than the fit did: ask for them with intervals()."]
-        return [self._caption(), *slow * (not self._surface.quick)]
+        return [self._caption(), *slow * (not self._result.quick)]
 
     def __repr__(self) -> str:
         return "\n".join([str(self._table()), *self._notes()])

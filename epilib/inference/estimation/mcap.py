@@ -6,7 +6,7 @@ import numpy as np
 
 _POINTS = 16
 _NEIGHBOURS = 12
-_CLIFF = 12.0  # points this far below the cut-off say nothing of the shape near the top
+_CLIFF = 12.0  # points this far below the cut-off say nothing of the shape near the peak
 _FAR, _REACH = 1.5, 9.0  # from the estimate, on the estimation scale
 
 
@@ -25,13 +25,15 @@ def _parabola(x: np.ndarray, y: np.ndarray, centre: float) -> tuple[np.ndarray, 
 def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Return a grid, the smoothed profile on it, and the cut-off.
 
-    With no Monte Carlo error, that lies `drop` below the top. The error in the place of the top
+    With no Monte Carlo error, that lies `drop` below the maximum. The error in its position
     adds its variance to the statistical one, and so lowers the cut-off.
     """
     grid = np.linspace(x.min(), x.max(), 201)
     curve = np.array([_parabola(x, y, centre)[0][0] for centre in grid])
     (_, slope, bend), covariance, scatter = _parabola(x, y, grid[curve.argmax()])
-    extra = 3 * scatter  # on a plateau the top has no place, but the curve's error is below this
+    extra = (
+        3 * scatter
+    )  # on a plateau the maximum has no position, but the curve's error is below this
     if bend < 0:
         pull = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
         extra = min(extra, -2 * bend * (pull @ covariance @ pull) * drop)
@@ -41,20 +43,20 @@ def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.
 class NoisyProfile:
     """Points along one parameter, which are added until they enclose an interval."""
 
-    def __init__(self, heights: Callable[[np.ndarray], list], centre: float, error: float) -> None:
-        self._heights, self._centre = heights, centre
+    def __init__(self, logliks: Callable[[np.ndarray], list], centre: float, error: float) -> None:
+        self._logliks, self._centre = logliks, centre
         self.x, self.y = np.empty(0), np.empty(0)
         self._add(centre + 2.8 * min(error, 1) * np.linspace(-1, 1, _POINTS))
 
-    def _add(self, places: np.ndarray) -> None:
-        x, y = np.append(self.x, places), np.append(self.y, self._heights(places))
+    def _add(self, grid_points: np.ndarray) -> None:
+        x, y = np.append(self.x, grid_points), np.append(self.y, self._logliks(grid_points))
         self.x, self.y = x[x.argsort()], y[x.argsort()]
 
     def _past(self, edge: float) -> np.ndarray:
         return edge + (edge - self._centre) * np.linspace(0.2, 0.8, 4)
 
     def usable(self, drop: float) -> np.ndarray:
-        """Return which points are near enough to the top to be smoothed."""
+        """Return which points are near enough to the maximum to be smoothed."""
         return self.y > self.y.max() - drop - _CLIFF
 
     def smoothed(self, drop: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -91,7 +93,7 @@ class NoisyProfile:
                         wanted.append(self._past(edge))
             inside = np.sum((self.x > ends[0]) & (self.x < ends[1]))
             if not wanted and inside < _NEIGHBOURS * 2 / 3 and np.isfinite(ends).all():
-                # So coarse a grid would smooth the profile over far more than its top.
+                # So coarse a grid would smooth the profile over far more than its peak.
                 wanted.append(np.linspace(ends[0], ends[1], 8) + 1e-3 * (ends[1] - ends[0]))
             if not wanted or len(self.x) > 8 * _POINTS:
                 return ends[0], ends[1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,18 @@ from scipy.stats import qmc
 from epilib.foundations import checks
 from epilib.inference.estimation.optimise import Evaluation, Search
 from epilib.inference.estimation.profile_likelihood import Wald
-from epilib.inference.state_space.model import Problem
-from epilib.inference.state_space.plausibility import Misfit
 
 LOCAL = "this was a local search from one start, and other maxima may be higher"
-_WIDTH = 2.5  # a guess may be this far off on its estimation scale: a factor of 12
 _RIVAL = 2.0  # a maximum that is lower by less is as good an answer
+
+
+class Misfit(IntEnum):
+    """How far a fit misses the data, beyond what its own noise explains."""
+
+    NONE = 0
+    SLIGHT = 1
+    CLEAR = 2
+    GROSS = 3
 
 
 def checked_starts(starts: Any) -> int | None:
@@ -27,24 +34,6 @@ def even_points(dimensions: int, count: int) -> np.ndarray:
     """Return points that fill the unit cube evenly, and need no seed: Sobol's, off the corner."""
     points = qmc.Sobol(dimensions, scramble=False).random_base2(math.ceil(math.log2(count + 2)))
     return points[2 : count + 2]
-
-
-def scattered(problem: Problem, count: int) -> np.ndarray:
-    """Return thetas about the origin; but all over the usual range of a phase, share or time."""
-    scales, origin = problem._scales, problem.origin
-    ends = origin + _WIDTH * np.array([[-1], [1]])
-    for i, scale in enumerate(scales):
-        if scale.cycle:
-            ends[:, i] = origin[i] - math.pi, origin[i] + math.pi
-        elif scale.usual:
-            ends[:, i] = scale.to_estimation(np.array(scale.usual))
-        elif scale.unit:  # whose sign may be wrong too
-            ends[:, i] += 2 * abs(origin[i]) * np.array([-1, 1])
-    points = ends[0] + even_points(len(origin), count) * (ends[1] - ends[0])
-    for group in (group for group in problem.groups if group.sum() > 1):
-        shifts = (points - origin)[:, group]
-        points[:, group] = origin[group] + shifts[:, :1] + 0.1 * (shifts - shifts[:, :1])
-    return np.clip(points, *problem.bounds)
 
 
 def explore(
@@ -74,7 +63,7 @@ def explore(
         patient = since > 2.5 * fewest
         if grade == Misfit.NONE and search.count >= fewest and (best.searches > 1 or patient):
             return
-        several = sum(maximum.level for maximum in search.maxima) > 1
+        several = sum(maximum.stationary for maximum in search.maxima) > 1
         patient = since > 2.5 * fewest * (patience if several else 1)
         if grade < Misfit.GROSS and patient and best.searches >= 0.8 * fewest:
             return
@@ -86,7 +75,7 @@ def report(search: Search, result: Wald, misfit: Misfit) -> None:
     if search.count == 1:
         result.remarks.append(LOCAL)
     elif others:
-        rival = next((other for other in others if other.level), others[0])
+        rival = next((other for other in others if other.stationary), others[0])
         gap = float(best.end.loglik - rival.end.loglik)
         result.remarks.append(
             f"the starts disagreed: {best.searches} of {search.count} reached this maximum, and "

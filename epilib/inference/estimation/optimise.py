@@ -1,4 +1,8 @@
-"""The one maximiser: Fisher scoring far from a maximum, BFGS near it, and the test of its end."""
+"""The one maximiser: Fisher scoring far from a maximum, BFGS near it, and the test of its end.
+
+Steps are damped as by Levenberg (1944); for all three, see Nocedal and Wright (2006), Numerical
+Optimization, chapters 6 and 10.
+"""
 
 import itertools
 import math
@@ -112,7 +116,7 @@ def _step(
     return step / max(1, abs(step).max() / 3)
 
 
-def climb(
+def maximise_locally(
     likelihood: Likelihood,
     here: Evaluation,
     free: np.ndarray,
@@ -194,15 +198,15 @@ def newton_test(
     values, vectors = np.linalg.eigh(axes.T @ observed @ axes)
     slopes = vectors.T @ axes.T @ here.gradient
     newton = slopes / np.maximum(abs(values), 0.01)
-    level = bool(slopes @ newton < max(2e-3, 1e3 * enough))
+    stationary = bool(slopes @ newton < max(2e-3, 1e3 * enough))
     # A saddle has no slope, so each direction that curves upwards is tried.
     upwards = [sign * axes @ vector for vector in vectors.T[values < -0.01] for sign in (1, -1)]
     for step in [axes @ vectors @ newton] * bool(slopes @ newton > max(1e-6, enough)) + upwards:
         for size in (1, 0.3, 0.1, 0.01):
             there = likelihood(np.clip(here.theta + size * step, *bounds))
             if there and there.loglik > here.loglik + 1e-6:
-                return there, level and there.loglik < here.loglik + 1e-3
-    return None, level
+                return there, stationary and there.loglik < here.loglik + 1e-3
+    return None, stationary
 
 
 def nelder_mead(
@@ -234,16 +238,16 @@ class Maximum(NamedTuple):
 
     end: Evaluation
     searches: int
-    level: bool
+    stationary: bool
 
 
 class Search:
     """Local searches of one likelihood, and the distinct `maxima` that they reach, best first."""
 
     def __init__(
-        self, likelihood: Likelihood, scales: dict[str, Scale], origin: np.ndarray
+        self, likelihood: Likelihood, scales: dict[str, Scale], theta0: np.ndarray
     ) -> None:
-        self.likelihood, self.origin = likelihood, origin
+        self.likelihood, self.theta0 = likelihood, theta0
         self.names, self.scales = list(scales), list(scales.values())
         self.bounds = np.array([scale.bounds for scale in self.scales]).T
         self.maxima: list[Maximum] = []
@@ -257,17 +261,19 @@ class Search:
         """Make one more search, if the model can be scored at theta."""
         if here := self.likelihood(np.clip(theta, *self.bounds)):
             free = np.ones(len(theta), bool)
-            end, level = climb(self.likelihood, here, free, self.bounds, enough, 60, self._is_idle)
-            end, level = self._bound_for(end) or (end, level)
-            self.record(Maximum(end, 1, level))
+            end, stationary = maximise_locally(
+                self.likelihood, here, free, self.bounds, enough, 60, self._is_idle
+            )
+            end, stationary = self._bound_for(end) or (end, stationary)
+            self.record(Maximum(end, 1, stationary))
 
     def _bound_for(self, here: Evaluation) -> tuple[Evaluation, bool] | None:
         """Return the known maximum whose parabola a search has entered, if any."""
-        for end, _, level in self.maxima:
-            if level and 0 < (drop := end.loglik - here.loglik) < 2:
+        for end, _, stationary in self.maxima:
+            if stationary and 0 < (drop := end.loglik - here.loglik) < 2:
                 gap = wrapped(self.scales, here.theta, end.theta) - end.theta
                 if gap @ end.information @ gap < 3 * drop and abs(gap).max() < 0.3:
-                    return end, level
+                    return end, stationary
         return None
 
     def _is_idle(self, path: list[Evaluation]) -> bool:
@@ -280,7 +286,7 @@ class Search:
 
     def continued(self, likelihood: Likelihood) -> "Search":
         """Return this search on a more exact likelihood, with its best ends scored again."""
-        search = Search(likelihood, dict(zip(self.names, self.scales, strict=True)), self.origin)
+        search = Search(likelihood, dict(zip(self.names, self.scales, strict=True)), self.theta0)
         for maximum in self.maxima:
             if search.maxima and maximum.end.loglik < search.maxima[0].end.loglik - 1:
                 search.maxima.append(maximum)
@@ -290,7 +296,7 @@ class Search:
 
     def record(self, new: Maximum) -> None:
         """Add the end of a search, merging it with any that is the same."""
-        theta = wrapped(self.scales, new.end.theta, self.origin)
+        theta = wrapped(self.scales, new.end.theta, self.theta0)
         new, others = new._replace(end=new.end._replace(theta=theta)), []
         for old in self.maxima:
             if self._are_one(old.end, new.end):

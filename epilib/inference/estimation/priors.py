@@ -57,8 +57,8 @@ class Prior:
         """Return the log density on the estimation scale, up to a constant."""
         with np.errstate(all="ignore"):
             values, (low, high) = self.scale.to_natural(x), self.scale.limits
-            heights = self.law.logpdf(values) + np.log(self.scale.jacobian(x))
-            return np.where((values > low) & (values < high), heights, -np.inf)
+            logs = self.law.logpdf(values) + np.log(self.scale.jacobian(x))
+            return np.where((values > low) & (values < high), logs, -np.inf)
 
 
 @np.errstate(divide="ignore", over="ignore")  # vague priors reach 0 and infinity

@@ -1,4 +1,7 @@
-"""A maximum with its intervals: Wald's, or the profile likelihood's own."""
+"""A maximum with its intervals: Wald's, or the profile likelihood's own.
+
+A profile interval holds the values within χ²₁ / 2 of the maximum (Wilks 1938).
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,8 +18,8 @@ from epilib.inference.estimation.optimise import (
     FiniteDifferences,
     Maximum,
     Search,
-    climb,
     inverse,
+    maximise_locally,
     nelder_mead,
     newton_test,
 )
@@ -96,8 +99,12 @@ class _Profile:
 
     def _maximised(self, start: Evaluation, free: np.ndarray) -> Evaluation:
         likelihood, bounds = self.search.likelihood, self.search.bounds
-        end, level = climb(likelihood, start, free, bounds, self.enough, 100, self._is_below_floor)
-        return nelder_mead(likelihood, end, free, bounds)[0] if self.kinked and not level else end
+        end, stationary = maximise_locally(
+            likelihood, start, free, bounds, self.enough, 100, self._is_below_floor
+        )
+        return (
+            nelder_mead(likelihood, end, free, bounds)[0] if self.kinked and not stationary else end
+        )
 
     def __call__(self, x: float) -> float:
         search, index, free = self.search, self.index, np.arange(len(self.search.names))
@@ -110,9 +117,9 @@ class _Profile:
         along = np.clip(shift * column / column[index], -1 - 2 * abs(shift), 1 + 2 * abs(shift))
         guesses = [np.clip(near.theta + along, *search.bounds), near.theta.copy()]
         # The others may have drifted to a limit, where no slope would bring them back.
-        stranded = (near.information.diagonal() < _FLAT) & (abs(near.theta - search.origin) > 4)
+        stranded = (near.information.diagonal() < _FLAT) & (abs(near.theta - search.theta0) > 4)
         if stranded[free != index].any():
-            guesses.append(np.where(stranded, search.origin, guesses[0]))
+            guesses.append(np.where(stranded, search.theta0, guesses[0]))
         for guess in guesses:
             guess[index] = x
         first = search.likelihood(guesses[0])
@@ -141,7 +148,7 @@ class _Profile:
         centre, before = mle.theta[self.index], mle.loglik
         room = math.pi if scale.cycle else abs(scale.bounds[sign > 0] - centre)
         if len(mle.theta) > 1 or scale.unit:
-            room = min(room, 3 * _HORIZON + abs(centre - self.search.origin[self.index]))
+            room = min(room, 3 * _HORIZON + abs(centre - self.search.theta0[self.index]))
         distance, longest = 0.0, math.inf if len(mle.theta) == 1 else 4.0
         while distance < room:
             distance = min(distance + step, room)
@@ -182,14 +189,14 @@ class ProfileLikelihood(Wald):
         self._noise = min(max(1e4 * enough, 1e-8), _FLAT)
         mle, searches, _ = search.maxima.pop(0)
         for _ in range(8):
-            mle, level = self._finished(mle)
-            mle = mle._replace(theta=wrapped(search.scales, mle.theta, search.origin))
+            mle, stationary = self._finished(mle)
+            mle = mle._replace(theta=wrapped(search.scales, mle.theta, search.theta0))
             super().__init__(dict(zip(search.names, search.scales, strict=True)), mle)
             if (higher := self._examine_weak_parameters()) is None:
                 break
-            mle, level = search.likelihood(higher.theta) or higher, False
-        search.record(Maximum(self.mle, searches, level))
-        if not level:
+            mle, stationary = search.likelihood(higher.theta) or higher, False
+        search.record(Maximum(self.mle, searches, stationary))
+        if not stationary:
             self.doubts.append(
                 "the search did not converge: it ended where the likelihood still has a slope, "
                 "perhaps beside values that the model does not allow; try another start"
@@ -205,7 +212,7 @@ class ProfileLikelihood(Wald):
         likelihood, bounds = self.search.likelihood, self.search.bounds
         free = np.ones(len(here.theta), bool)
         for _ in range(6):
-            here = climb(likelihood, here, free, bounds, self._enough)[0]
+            here = maximise_locally(likelihood, here, free, bounds, self._enough)[0]
             if self._kinked:
                 return nelder_mead(likelihood, here, free, bounds)
             higher, passed = newton_test(likelihood, here, bounds, self._enough)

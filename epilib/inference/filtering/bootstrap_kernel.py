@@ -1,56 +1,82 @@
-"""The compiled parts of the bootstrap filter: move, weigh and resample.
+"""The compiled steps of the bootstrap filter: propagate, weight and resample.
 
-A particle draws from a stream of its own for each row, so that threads change no result. The
-arrays of a swarm keep the last `len(states)` generations, in turn.
+A particle draws from a stream of its own for each row, so that threads change no result.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.solvers.codegen import LEAN
-from epilib.dynamics.solvers.euler_multinomial import LANES, advance
+from epilib.dynamics.solvers.codegen import LEAN, call_scalar
+from epilib.dynamics.solvers.euler_multinomial import LANES, Lanes, Process, advance
+from epilib.dynamics.solvers.schedule import TimeGrid
 from epilib.foundations import variates
 from epilib.foundations.variates import Stream
-
-NOISES = ("poisson", "negative_binomial", "binomial", "beta_binomial")
+from epilib.inference.state_space.observation import LogDensity
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
 
 
-@_inlined
-def _rising(a: float, count: float) -> float:
-    return math.lgamma(a + count) - math.lgamma(a) if count else 0.0
+class Model(NamedTuple):
+    """A `StateSpaceModel` at one theta, in arrays.
+
+    `parameters` is its `parameter_table`, and `cases` has each row's report, or NaN for none.
+    """
+
+    process: Process
+    grid: TimeGrid
+    parameters: np.ndarray
+    counted: np.ndarray
+    density: LogDensity
+    cases: np.ndarray
 
 
-@_inlined
-def constant_part(noise: int, y: float, spread: float) -> float:
-    """Return the part of a report's log probability that holds neither ρ nor the true count."""
-    return (_rising(spread, y) if noise == 1 else 0.0) - math.lgamma(y + 1)
+class ParticleArrays(NamedTuple):
+    """The particles. The first three arrays keep their last few rows, in turn, on the first axis.
+
+    Attributes
+    ----------
+    states : numpy.ndarray
+        Each particle's tally, whose flows count from the previous row.
+    thetas : numpy.ndarray
+        Its own parameters, if they are being perturbed.
+    ancestors : numpy.ndarray
+        Which particle it is to be a copy of, after resampling.
+    counts, weights : numpy.ndarray
+        Its true count at the last row, and its log weight; after `resample`, its weight.
+    """
+
+    states: np.ndarray
+    thetas: np.ndarray
+    ancestors: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
 
 
-@_inlined
-def varying_part(noise: int, y: float, n: float, rho: float, spread: float) -> float:
-    """Return the rest. A test ties the sum to the formulas of `Reports`."""
-    mean = rho * n
-    if mean == 0 or (noise > 1 and y > n):
-        return -math.inf if y else 0.0
-    if noise == 0:
-        return y * math.log(mean) - mean
-    if noise == 1:
-        return y * math.log(mean / (mean + spread)) - spread * math.log1p(mean / spread)
-    ways = _rising(n - y + 1, y)
-    if rho == 1:
-        return ways if y == n else -math.inf
-    if noise == 2:
-        return ways + y * math.log(rho) + (n - y) * math.log1p(-rho)
-    return ways + _rising(rho * spread, y) + _rising((1 - rho) * spread, n - y) - _rising(spread, n)
+class RandomWalk(NamedTuple):
+    """IF2's perturbations. A plain filter has none.
+
+    For each parameter: its column of `Model.parameters`, its scale as (low, high, unit), and the
+    standard deviation of its steps.
+    """
+
+    columns: np.ndarray
+    scales: np.ndarray
+    sd: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """One thread's lanes, and the values of the perturbed parameters in each."""
+
+    lanes: Lanes
+    perturbed: np.ndarray
 
 
 @_inlined
 def _natural(x: float, low: float, high: float, unit: float) -> float:
-    """Undo a `Scale`'s map."""
+    """Do as `Scale.to_natural` does."""
     if unit:
         return min(max(x * unit, low), high)
     power = math.exp(max(min(x, 100.0), -100.0))
@@ -60,63 +86,79 @@ def _natural(x: float, low: float, high: float, unit: float) -> float:
 
 
 @_kernel
-def _load(swarm: tuple, walk: tuple, key: Stream, row: int, span: tuple, scratch: tuple) -> None:
-    """Put the parents of some particles in the lanes, and let their parameters take a step."""
-    (states, places, ancestors), (codes, sizes), (space, own) = swarm[:3], walk[1:], scratch
-    draws, tallies, faults, rates = space[0], space[1], space[3], space[4][0]
-    old, outside = row % len(states), tallies.shape[1] - rates.shape[1] - 1
-    for lane in range(span[1] - span[0]):
-        j = span[0] + lane
+def _load(
+    particles: ParticleArrays,
+    walk: RandomWalk,
+    key: Stream,
+    row: int,
+    first: int,
+    size: int,
+    work: Workspace,
+) -> None:
+    """Put the ancestors of some particles in the lanes, and perturb their parameters."""
+    (states, thetas, ancestors), (lanes, perturbed), scales = particles[:3], work, walk.scales
+    tallies, old = lanes.tallies, row % len(states)
+    outside = tallies.shape[1] - lanes.rates.shape[1] - 1
+    for lane in range(size):
+        j = first + lane
         stream, parent = variates.stream_of(key, j), ancestors[old, j]
         for i in range(tallies.shape[1]):
             tallies[lane, i] = states[old, parent, i] if i <= outside else 0.0
-        for i in range(len(sizes)):
-            x = places[row % 2, parent, i]
-            if sizes[i]:
+        for i in range(len(walk.sd)):
+            x = thetas[row % 2, parent, i]
+            if walk.sd[i]:
                 shift, stream = variates.normal(stream)
-                x += sizes[i] * shift
-            places[1 - row % 2, j, i] = x
-            own[lane, i] = _natural(x, codes[i, 0], codes[i, 1], codes[i, 2])
-        draws[lane], faults[lane] = stream, math.inf if tallies[lane, outside] > 0 else -math.inf
+                x += walk.sd[i] * shift
+            thetas[1 - row % 2, j, i] = x
+            perturbed[lane, i] = _natural(x, scales[i, 0], scales[i, 1], scales[i, 2])
+        lanes.streams[lane] = stream
+        lanes.fault_times[lane] = math.inf if tallies[lane, outside] > 0 else -math.inf
 
 
 @_inlined
 def _set_parameters(
-    shared: np.ndarray, slots: np.ndarray, own: np.ndarray, out: np.ndarray
+    shared: np.ndarray, columns: np.ndarray, own: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(len(shared)):
         for lane in range(len(out)):
             out[lane, i] = shared[i]
-    for i in range(len(slots)):
+    for i in range(len(columns)):
         for lane in range(len(out)):
-            out[lane, slots[i]] = own[lane, i]
+            out[lane, columns[i]] = own[lane, i]
 
 
 @_kernel
-def move(
-    model: tuple, swarm: tuple, walk: tuple, key: Stream, row: int, span: tuple, scratch: tuple
+def propagate_and_weight(
+    model: Model,
+    particles: ParticleArrays,
+    walk: RandomWalk,
+    key: Stream,
+    row: int,
+    begin: int,
+    end: int,
+    work: Workspace,
 ) -> tuple[int, float]:
-    """Carry a span of particles to a row, and weigh them; return the first to fault, and when.
+    """Carry the particles from `begin` to `end` on to a row, and weight them by its report.
 
-    That is −1 if none does. A particle with a fault gets no weight, and NaN for the outside.
+    Return the first to fault, or −1, and when. Such a one gets no weight, and NaN for the outside.
     """
-    rule, (firsts, times, lengths, stretches, cases), table, counted, noise = model
-    states, counts, weights = swarm[0], swarm[3], swarm[4]
-    (space, own), new, y = scratch, (row + 1) % len(states), cases[row]
-    tallies, values, faults = space[1:4]
-    outside, key = states.shape[2] - len(rule[1]) - 1, variates.stream_of(key, row)
-    known, constant, fault, held = math.nan, 0.0, (-1, math.inf), -1
-    for first in range(span[0], span[1], LANES):
-        size = min(LANES, span[1] - first)
-        _load(swarm, walk, key, row, (first, first + size), scratch)
-        if held < 0 or own.shape[1]:
-            held = stretches[firsts[row]] if firsts[row] < firsts[row + 1] else 0
-            _set_parameters(table[held], walk[0], own, values)
+    process, (firsts, times, lengths, pieces), table, counted, density, cases = model
+    states, counts, weights = particles.states, particles.counts, particles.weights
+    (lanes, perturbed), new, y = work, (row + 1) % len(states), cases[row]
+    tallies, values, faults = lanes.tallies, lanes.parameters, lanes.fault_times
+    outside, key = states.shape[2] - len(process.ends) - 1, variates.stream_of(key, row)
+    last_dispersion, constant, fault, piece = math.nan, 0.0, (-1, math.inf), -1
+    for first in range(begin, end, LANES):
+        size = min(LANES, end - first)
+        _load(particles, walk, key, row, first, size, work)
+        if piece < 0 or perturbed.shape[1]:
+            piece = pieces[firsts[row]] if firsts[row] < firsts[row + 1] else 0
+            _set_parameters(table[piece], walk.columns, perturbed, values)
         for s in range(firsts[row], firsts[row + 1]):
-            if stretches[s] != held:
-                held = stretches[s]
-                _set_parameters(table[held], walk[0], own, values)
-            advance(rule, space, size, times[s], lengths[s])
+            if pieces[s] != piece:
+                piece = pieces[s]
+                _set_parameters(table[piece], walk.columns, perturbed, values)
+            advance(process, lanes, size, times[s], lengths[s])
         for lane in range(size):
             j, count = first + lane, 0.0
             for i in range(tallies.shape[1]):
@@ -128,34 +170,36 @@ def move(
                 states[new, j, outside], weights[j] = math.nan, -math.inf
                 fault = (j, faults[lane]) if fault[0] < 0 else fault
             elif not math.isnan(y):
-                rho, spread = values[lane, -2], min(values[lane, -1], 1e10)
-                if spread != known:
-                    known, constant = spread, constant_part(noise, y, spread)
-                weights[j] = constant + varying_part(noise, y, count, rho, spread)
+                rho, dispersion = values[lane, -2], min(values[lane, -1], 1e10)
+                if dispersion != last_dispersion:
+                    last_dispersion = dispersion
+                    constant = call_scalar(density.constant, (y, dispersion))
+                weights[j] = constant + call_scalar(density.varying, (y, count, rho, dispersion))
     return fault
 
 
 @_kernel
-def resample(swarm: tuple, key: Stream, row: int, record: np.ndarray) -> bool:
-    """Choose the next parents systematically; return False if no particle has any weight.
+def resample(particles: ParticleArrays, key: Stream, row: int, record: np.ndarray) -> bool:
+    """Choose the next ancestors by systematic resampling; return False if no particle has weight.
 
-    The record gets the log of the mean weight and the effective size; then, if it has room, the
-    weighted mean and variance of the count and of each compartment.
+    The record gets the log of the mean weight, which is the report's conditional log-likelihood,
+    and the effective sample size (Σw)² / Σw²; then, if it has room, the weighted mean and variance
+    of the count and of each compartment.
     """
-    states, _, ancestors, counts, weights = swarm
-    size, new, top = len(weights), (row + 1) % len(states), -math.inf
+    states, _, ancestors, counts, weights = particles
+    size, new, largest = len(weights), (row + 1) % len(states), -math.inf
     for j in range(size):
-        top = max(top, weights[j])
-    if top == -math.inf:
-        record[row, 0] = top
+        largest = max(largest, weights[j])
+    if largest == -math.inf:
+        record[row, 0] = largest
         return False
     total = squares = 0.0
     last = 0
     for j in range(size):
-        weights[j] = math.exp(weights[j] - top)
+        weights[j] = math.exp(weights[j] - largest)
         total, squares = total + weights[j], squares + weights[j] ** 2
         last = j if weights[j] else last
-    record[row, 0], record[row, 1] = top + math.log(total / size), total**2 / squares
+    record[row, 0], record[row, 1] = largest + math.log(total / size), total**2 / squares
     for i in range((record.shape[1] - 2) // 2):
         centre = states[new, last, i - 1] if i else counts[last]
         first = second = 0.0
@@ -164,7 +208,7 @@ def resample(swarm: tuple, key: Stream, row: int, record: np.ndarray) -> bool:
             first, second = first + weights[j] * gap, second + weights[j] * gap * gap
         record[row, 2 + 2 * i] = max(centre + first / total, 0.0)
         record[row, 3 + 2 * i] = max(second / total - (first / total) ** 2, 0.0)
-    # Each parent writes its number at its first child's place, so that no loop has to branch.
+    # Each parent writes its number at its first child's index, so that no loop has to branch.
     offset = variates.uniform(variates.stream_of(variates.stream_of(key, row), size))[0]
     chosen, running, scale = ancestors[new], 0.0, size / total
     for j in range(size):
@@ -180,18 +224,19 @@ def resample(swarm: tuple, key: Stream, row: int, record: np.ndarray) -> bool:
 
 
 @_kernel
-def sweep(
-    model: tuple,
-    swarm: tuple,
-    walk: tuple,
+def filter_rows(
+    model: Model,
+    particles: ParticleArrays,
+    walk: RandomWalk,
     key: Stream,
-    rows: tuple,
-    scratch: tuple,
+    begin: int,
+    end: int,
+    work: Workspace,
     record: np.ndarray,
 ) -> int:
-    """Filter a span of rows; return the first that fails, or else the end of the span."""
-    for row in range(rows[0], rows[1]):
-        move(model, swarm, walk, key, row, (0, len(swarm[4])), scratch)
-        if not resample(swarm, key, row, record):
+    """Filter the rows from `begin` to `end`; return the first that fails, or else `end`."""
+    for row in range(begin, end):
+        propagate_and_weight(model, particles, walk, key, row, 0, len(particles.weights), work)
+        if not resample(particles, key, row, record):
             return row
-    return rows[1]
+    return end

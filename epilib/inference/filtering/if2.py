@@ -9,13 +9,13 @@ from scipy import special
 
 from epilib.foundations import checks
 from epilib.foundations.checks import by_name
-from epilib.foundations.threads import Crew
+from epilib.foundations.threads import ThreadPool
 from epilib.foundations.variates import Stream
 from epilib.inference.estimation.multistart import even_points
 from epilib.inference.estimation.optimise import principal_axes
 from epilib.inference.filtering.laplace import surrogate
-from epilib.inference.filtering.particles import Swarm, keys, on_grid, pooled, repeatable
-from epilib.inference.state_space.stepped import Stepped
+from epilib.inference.filtering.particles import Particles, keys, logmeanexp, on_grid, repeatable
+from epilib.inference.state_space.model import StateSpaceModel
 
 REPLICATES = 4  # filters that score the end of a search
 _NOISY = 2.0  # a standard error of the log-likelihood that would hide a whole interval
@@ -23,7 +23,7 @@ _CONTINUE = "continue with start=fit, perhaps with more iterations or particles"
 
 
 class Run(NamedTuple):
-    """The end of a search with its score; and by iteration, the swarm's mean and log-likelihood."""
+    """The end of a search with its score; and each pass's mean theta and log-likelihood."""
 
     theta: np.ndarray
     loglik: float
@@ -35,58 +35,62 @@ class Run(NamedTuple):
 class IF2:
     """The settings of a search."""
 
-    def __init__(self, problem: Stepped, particles: int, perturbation: Any, cooling: Any) -> None:
-        self.problem, self.particles = problem, particles
+    def __init__(
+        self, ssm: StateSpaceModel, particles: int, perturbation: Any, cooling: Any
+    ) -> None:
+        self.ssm, self.particles = ssm, particles
         self.cooling = float(checks.real("cooling", cooling, 1e-6, 1))
-        rated = {x.name for flow in problem.model.flows.values() for x in flow.rate.free_symbols}
-        self.initial = np.isin(problem.names, list(problem.opening - rated))
-        self.sizes = np.where(self.initial, 0.1, 0.2 / math.sqrt(len(problem.series.times)))
+        rated = {
+            x.name for flow in ssm.process_model.flows.values() for x in flow.rate.free_symbols
+        }
+        self.initial = np.isin(ssm.names, list(ssm.initial_value_parameters - rated))
+        self.sd = np.where(self.initial, 0.1, 0.2 / math.sqrt(len(ssm.series.times)))
         if perturbation is not None:
             if not hasattr(perturbation, "items"):
-                perturbation = dict.fromkeys(problem.names, perturbation)
-            given = by_name("perturbation", perturbation, "free parameter", problem.names)
+                perturbation = dict.fromkeys(ssm.names, perturbation)
+            given = by_name("perturbation", perturbation, "free parameter", ssm.names)
             for name, size in given.items():
                 size = checks.real(f"the perturbation of {name}", size, 0, 5, exclusive=True)
-                self.sizes[problem.names.index(name)] = size
+                self.sd[ssm.names.index(name)] = size
 
     def run(
         self,
-        crew: Crew,
+        pool: ThreadPool,
         iterations: int,
         held: int | None,
         task: tuple[np.ndarray, Stream],
         scale: float = 1.0,
         inflation: float = 0.0,
     ) -> Run:
-        """Search from a task's origin, with one parameter perhaps `held`.
+        """Search from a task's theta, with one parameter perhaps `held`.
 
-        The perturbations are multiplied by `scale`. An `inflation` widens the swarm before each
-        pass. Selection narrows it least along a ridge, and so it learns to travel there.
+        The perturbations are multiplied by `scale`. An `inflation` scatters the particles before
+        each pass. Selection narrows them least along a ridge, and so they learn to travel there.
         """
         theta, key = task
-        swarm, thetas = (
-            Swarm(self.problem, self.particles, crew),
+        particles, thetas = (
+            Particles(self.ssm, self.particles, pool),
             np.tile(theta, (self.particles, 1)),
         )
-        sizes, rng = (
-            scale * self.sizes * (np.arange(len(theta)) != held),
+        sd, rng = (
+            scale * self.sd * (np.arange(len(theta)) != held),
             np.random.default_rng(key),
         )
         means, logliks, own_keys = [], [], keys(key, iterations + REPLICATES)
-        shares = np.geomspace(1, self.cooling, iterations if sizes.any() else 0)
+        shares = np.geomspace(1, self.cooling, iterations if sd.any() else 0)
         for i, (share, own) in enumerate(zip(shares, own_keys, strict=False)):
             if inflation and i < 0.7 * iterations:
                 thetas += inflation * (thetas - theta) * (thetas.std(axis=0) < 1)
             # An initial value acts only at the start, so later steps would be blind.
             jolts = rng.standard_normal((self.particles, self.initial.sum()))
-            thetas[:, self.initial] += share * sizes[self.initial] * jolts
-            logliks.append(swarm.wander(thetas, share * sizes * ~self.initial, own))
-            means.append(theta := thetas.mean(axis=0).clip(*self.problem.bounds))
-        scores = crew.map(partial(self._score, crew, theta), own_keys[iterations:])
-        return Run(theta, *pooled(scores), np.array(means), np.array(logliks))
+            thetas[:, self.initial] += share * sd[self.initial] * jolts
+            logliks.append(particles.perturbed_pass(thetas, share * sd * ~self.initial, own))
+            means.append(theta := thetas.mean(axis=0).clip(*self.ssm.bounds))
+        scores = pool.map(partial(self._score, pool, theta), own_keys[iterations:])
+        return Run(theta, *logmeanexp(scores), np.array(means), np.array(logliks))
 
-    def _score(self, crew: Crew, theta: np.ndarray, key: Stream) -> float:
-        return Swarm(self.problem, self.particles, crew).filter(theta, key)
+    def _score(self, pool: ThreadPool, theta: np.ndarray, key: Stream) -> float:
+        return Particles(self.ssm, self.particles, pool).filter(theta, key)
 
 
 def _is_rising(run: Run) -> bool:
@@ -113,12 +117,12 @@ class Searches:
 
     def __init__(self, if2: IF2, iterations: int, starts: int) -> None:
         self.if2, self.iterations, self.starts = if2, iterations, starts
-        self.guide, self.rounds = surrogate(if2.problem), list[list[Run]]()
+        self.guide, self.rounds = surrogate(if2.ssm), list[list[Run]]()
         self.doubt: str | None = None
         self.unidentified: list[str] = []
         self._centre, self._axes, self._scale = (
-            if2.problem.origin,
-            0.2 * np.eye(len(if2.sizes)),
+            if2.ssm.theta0,
+            0.2 * np.eye(len(if2.sd)),
             1.0,
         )
 
@@ -129,23 +133,23 @@ class Searches:
 
     def _origins(self) -> list[np.ndarray]:
         """Return the starts, each drawn back towards the first until the model can begin there."""
-        problem, size = self.if2.problem, len(self._centre)
-        origins = [self._centre]
+        ssm, size = self.if2.ssm, len(self._centre)
+        thetas0 = [self._centre]
         for point in even_points(size, self.starts - 1):
-            origin = np.clip(self._centre + self._axes @ special.ndtri(point), *problem.bounds)
+            theta0 = np.clip(self._centre + self._axes @ special.ndtri(point), *ssm.bounds)
             for _ in range(10):
-                if np.isnan(problem.starts(problem.table(origin)[:1])).any():
-                    origin = (origin + self._centre) / 2
-            origins.append(origin)
-        return origins
+                if np.isnan(ssm.initial_states(ssm.parameter_table(theta0)[:1])).any():
+                    theta0 = (theta0 + self._centre) / 2
+            thetas0.append(theta0)
+        return thetas0
 
     def _is_above(self, first: Run, second: Run) -> bool:
         """Return whether a difference exceeds Monte Carlo error and IF2's own scatter."""
         allowed = 0.3 + 0.05 * len(first.theta) + 2 * math.hypot(first.error, second.error)
         return second.loglik == -math.inf or first.loglik - second.loglik > allowed
 
-    def _challenger(self, crew: Crew, key: Stream) -> Run:
-        """Score the guide's maximum; or without a guide, search on with an inflated swarm."""
+    def _challenger(self, pool: ThreadPool, key: Stream) -> Run:
+        """Score the guide's maximum; or without a guide, search on with inflated particles."""
         best = self.best
         if self.guide:
             try:
@@ -156,7 +160,7 @@ class Searches:
                 self.guide = None
         if not self.guide:
             passes = max(self.iterations, 30)
-            return self.if2.run(crew, passes, None, (best.theta, key), inflation=0.3)
+            return self.if2.run(pool, passes, None, (best.theta, key), inflation=0.3)
         self.unidentified, self._axes = (
             found.unidentified,
             repeatable(0.5 * principal_axes(found.mle.information), 2),
@@ -165,15 +169,15 @@ class Searches:
         if (here := self.guide(best.theta)) and found.maximum - here.loglik < 0.15:
             return best
         theta = on_grid(found.mle.theta, found.mle.information.diagonal())
-        return self.if2.run(crew, 0, None, (theta, key))
+        return self.if2.run(pool, 0, None, (theta, key))
 
-    def advance(self, crew: Crew, key: Stream) -> bool:
+    def advance(self, pool: ThreadPool, key: Stream) -> bool:
         """Make a round; return whether another would be of no use."""
         last, *own_keys = keys(key, self.starts + 1)
-        search = partial(self.if2.run, crew, self.iterations, None, scale=self._scale)
-        self.rounds.append(crew.map(search, list(zip(self._origins(), own_keys, strict=True))))
+        search = partial(self.if2.run, pool, self.iterations, None, scale=self._scale)
+        self.rounds.append(pool.map(search, list(zip(self._origins(), own_keys, strict=True))))
         best, *others = sorted(self.rounds[-1], key=lambda run: -run.loglik)
-        challenger = self._challenger(crew, last)
+        challenger = self._challenger(pool, last)
         leader = max(best, challenger, key=lambda run: run.loglik)
         self._centre, self.doubt = leader.theta, None
         if leader.error > _NOISY:

@@ -13,21 +13,23 @@ from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal
 from epilib.foundations import checks, variates
 from epilib.foundations.checks import Seed
-from epilib.foundations.threads import Crew
+from epilib.foundations.threads import ThreadPool
 from epilib.foundations.variates import Stream
-from epilib.inference.estimation import multistart, step_bias
+from epilib.inference.estimation import multistart
 from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.mcap import NoisyProfile
 from epilib.inference.estimation.optimise import Evaluation, inverse
 from epilib.inference.estimation.profile_likelihood import Curve, Wald
 from epilib.inference.estimation.transforms import to_natural
 from epilib.inference.filtering.if2 import IF2, REPLICATES, Searches
+from epilib.inference.filtering.laplace import assess_step
 from epilib.inference.filtering.particle_filter import filtered
 from epilib.inference.filtering.particles import checked_work, keys, on_grid, repeatable
-from epilib.inference.state_space import plausibility
+from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.stepped import Stepped, Timing
 from epilib.inference.state_space.transmission import Transmission
 
 if TYPE_CHECKING:
@@ -45,9 +47,7 @@ class _Profiles(Wald):
         guide = searches.guide(theta) if searches.guide else None
         self._information = None if guide is None else guide.information
         information = 1e-12 * np.eye(len(theta)) if guide is None else guide.information
-        super().__init__(
-            self._search.problem.scales, Evaluation(theta, loglik, 0 * theta, information)
-        )
+        super().__init__(self._search.ssm.scales, Evaluation(theta, loglik, 0 * theta, information))
         self.points: dict[int, NoisyProfile] = {}
 
     def _guide(self, index: int) -> tuple[float, np.ndarray]:
@@ -57,29 +57,29 @@ class _Profiles(Wald):
         slopes = repeatable(column[index] / column[index, index], 2)
         return float(repeatable(math.sqrt(column[index, index]), 2)), slopes
 
-    def _heights(self, index: int, places: Any) -> list[float]:
+    def _logliks(self, index: int, grid_points: Any) -> list[float]:
         error, slopes = self._guide(index)
         tasks = []
-        for x in places:
+        for x in grid_points:
             shift = x - self.mle.theta[index]
-            origin = self.mle.theta + slopes * np.clip(shift, -4 * error, 4 * error)
-            origin[index] = x
+            theta0 = self.mle.theta + slopes * np.clip(shift, -4 * error, 4 * error)
+            theta0[index] = x
             # A key from the value itself makes a point independent of the order of asking.
             seed = [int(self._key), index, int(np.float32(shift).view(np.uint32))]
-            tasks.append((origin, variates.key(np.random.default_rng(seed))))
-        with Crew("profiling", len(tasks) * (self._iterations + REPLICATES)) as crew:
-            ends = crew.map(partial(self._search.run, crew, self._iterations, index), tasks)
+            tasks.append((theta0, variates.key(np.random.default_rng(seed))))
+        with ThreadPool("profiling", len(tasks) * (self._iterations + REPLICATES)) as pool:
+            ends = pool.map(partial(self._search.run, pool, self._iterations, index), tasks)
         return [end.loglik for end in ends]
 
     def profile(self, index: int) -> Curve:
         """Return the log-likelihood along one parameter, maximised by IF2 over the others."""
-        return lambda value: self._heights(index, [self.scales[index].to_estimation(value)])[0]
+        return lambda value: self._logliks(index, [self.scales[index].to_estimation(value)])[0]
 
     def interval(self, index: int, threshold: float) -> tuple[float, float]:
         """Return the Monte Carlo adjusted profile interval."""
         if index not in self.points:
-            heights, error = partial(self._heights, index), self._guide(index)[0]
-            self.points[index] = NoisyProfile(heights, self.mle.theta[index], error)
+            logliks, error = partial(self._logliks, index), self._guide(index)[0]
+            self.points[index] = NoisyProfile(logliks, self.mle.theta[index], error)
         low, high = map(
             self.scales[index].to_natural, self.points[index].interval(self.maximum - threshold)
         )
@@ -99,9 +99,9 @@ class IteratedFit(CaseFit):
         if parameter is None:
             return super().plot(ax)
         self._interval(index := self._index(parameter), 0.95)
-        points, drop = self._surface.points[index], self.log_likelihood - self._threshold(0.95)
+        points, drop = self._result.points[index], self.log_likelihood - self._threshold(0.95)
         (grid, curve, cut), kept = points.smoothed(drop), points.usable(drop)
-        natural, estimate = self._surface.scales[index].to_natural, self._surface.best[index]
+        natural, estimate = self._result.scales[index].to_natural, self._result.best[index]
         ax = plot_profile(natural(grid), curve.tolist(), parameter, estimate, cut, ax)
         ax.plot(natural(points.x[kept]), points.y[kept], "k.")
         return ax
@@ -115,11 +115,11 @@ class IteratedFit(CaseFit):
         )
 
 
-def _details(problem: Stepped, searches: Searches) -> dict[str, pd.DataFrame]:
+def _details(ssm: StateSpaceModel, searches: Searches) -> dict[str, pd.DataFrame]:
     traces = {}
     for i, runs in enumerate(zip(*searches.rounds, strict=True)):
-        rows = [to_natural(problem._scales, theta) for run in runs for theta in run.means]
-        traces[i] = pd.DataFrame(rows, range(1, len(rows) + 1), problem.names)
+        rows = [to_natural(ssm.transforms, theta) for run in runs for theta in run.means]
+        traces[i] = pd.DataFrame(rows, range(1, len(rows) + 1), ssm.names)
         traces[i]["log_likelihood"] = np.concatenate([run.logliks for run in runs])
     ends = [trace.iloc[-1] for trace in traces.values()]
     table = pd.DataFrame(ends, pd.RangeIndex(len(ends), name="start"))
@@ -169,7 +169,7 @@ def fit_iterated_filtering(
         Passes of each search. By default there are 50, and then 50 more from the best point known,
         up to three times, until the fit has converged.
     starts : int
-        How many searches to make: one from `start`, and the rest from places around it.
+        How many searches to make: one from `start`, and the rest from points around it.
     perturbation : number or dict, optional
         The standard deviation of a parameter's first steps, on its logarithmic or logit scale. By
         default it is 0.2 / √reports, at each report. A parameter that only sets the initial state
@@ -192,48 +192,61 @@ def fit_iterated_filtering(
     >>> fit.estimates.round(1).to_dict()
     {'beta': 1.9, 'gamma': 0.5}
     """
-    timing = Timing(step, season, knots, period, unit, initial_time)
-    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
-    problem.require_free(smooth=False)
+    series, form = CaseSeries(cases, unit, fewest=1), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+        step=step,
+        stochastic=True,
+    )
+    ssm.require_free(smooth=False)
     rounds = 4 if iterations is None else 1
     iterations = checks.whole("iterations", 50 if iterations is None else iterations, 1, 100_000)
     starts = checks.whole("starts", starts, 1, 1_000)
     passes = starts * (iterations + REPLICATES) + REPLICATES
-    if2 = IF2(problem, checked_work(problem, particles, passes), perturbation, cooling)
+    if2 = IF2(ssm, checked_work(ssm, particles, passes), perturbation, cooling)
+    if isinstance(start, Fit):
+        ssm.theta0 = on_grid(ssm.theta0, (4 * if2.sd) ** -2)
     last_key, profile_key, key = keys(variates.key(rng), 3)
     searches = Searches(if2, iterations, starts)
     for own in keys(key, rounds):
-        with Crew("iterating", passes) as crew:
-            if searches.advance(crew, own):
+        with ThreadPool("iterating", passes) as pool:
+            if searches.advance(pool, own):
                 break
-    with Crew("filtering", REPLICATES) as crew:
+    with ThreadPool("filtering", REPLICATES) as pool:
         # Fresh filters, since the best of several noisy scores is too high.
         theta = searches.best.theta
-        final = filtered(problem, theta, (if2.particles, REPLICATES, 0), last_key, crew)
+        final = filtered(ssm, theta, (if2.particles, REPLICATES, 0), last_key, pool)
     if final.failure:
         raise ValueError(
             f"no start led to values that allow the data. At the end, {final.failure}"
-            + plausibility.causes(problem)
+            + plausibility.causes(ssm)
         )
     result, fitted = (
         _Profiles(searches, final.log_likelihood, profile_key),
-        final._fitted(problem.series.index()),
+        final._fitted(ssm.series.index()),
     )
     result.unidentified = searches.unidentified
     if searches.doubt:
         result.doubts.append(f"the search has not finished: {searches.doubt}")
     if starts == 1:
         result.remarks.append(multistart.LOCAL)
-    review = plausibility.review(problem, theta, fitted["fitted"])
-    details, remarks = step_bias.assess(problem, searches.guide, theta)
+    review = plausibility.review(ssm, theta, fitted["fitted"])
+    details, remarks = assess_step(ssm, searches.guide, theta)
     fit = IteratedFit(
         result,
-        problem.series,
+        ssm.series,
         fitted,
-        problem.simulators(problem.values(theta), "steps"),
-        Transmission(problem, theta),
-        clock=problem.clock(),
-        details=_details(problem, searches) | details,
+        ssm.simulators(ssm.values(theta), "steps"),
+        Transmission(ssm, theta),
+        clock=ssm.clock(),
+        details=_details(ssm, searches) | details,
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,
     )

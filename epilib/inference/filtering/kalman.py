@@ -2,21 +2,110 @@
 
 Between reports the state is normal, with the mean and the covariance that its steps imply to first
 order. A state here has one more entry than the compartments: the true count.
+
+Iterating an extended Kalman smoother is Gauss and Newton's method for the states' mode (Bell 1994,
+SIAM J. Optim. 4), and its filter's likelihood at that mode is Laplace's.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.solvers.codegen import LEAN, call
+from epilib.dynamics.solvers.codegen import LEAN, call, call_scalar
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
-from epilib.inference.filtering.bootstrap_kernel import constant_part, varying_part
+from epilib.dynamics.solvers.schedule import TimeGrid
+from epilib.inference.state_space.observation import LogDensity
 
 _SOFTNESS = 0.25  # people
 _MOST_ITERATIONS = 400
 
 _kernel, _lean = njit(nogil=True, **LEAN), njit(**LEAN)
+
+
+class Flows(NamedTuple):
+    """The address of `CompiledModel.partials`, and the rest as in `euler_multinomial.Process`."""
+
+    partials: int
+    ends: np.ndarray
+    delta_index: int
+
+
+class LinearParts(NamedTuple):
+    """The matrices that begin a row's count, age a step's states, and apply the flows' moves."""
+
+    opening: np.ndarray
+    ageing: np.ndarray
+    stoichiometry: np.ndarray
+
+
+class Model(NamedTuple):
+    """A `StateSpaceModel` at one theta, in arrays. `variance` is from `scaled_variance`."""
+
+    flows: Flows
+    linear: LinearParts
+    grid: TimeGrid
+    parameters: np.ndarray
+    density: LogDensity
+    variance: int
+    cases: np.ndarray
+
+
+class Forecasts(NamedTuple):
+    """What the filter keeps of each row.
+
+    That is its conditional log-likelihood; the predicted state's mean, covariance and Jacobian by
+    the state before; the innovation divided by its variance; and 1 over that variance.
+    """
+
+    logliks: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    jacobians: np.ndarray
+    innovations: np.ndarray
+    precisions: np.ndarray
+
+
+class Moves(NamedTuple):
+    """The rates with their derivatives; and the moves of one step: mean, Jacobian, covariance."""
+
+    rates: np.ndarray
+    means: np.ndarray
+    jacobian: np.ndarray
+    covariance: np.ndarray
+
+
+class StepSpace(NamedTuple):
+    """Scratch space for `predict`."""
+
+    moves: Moves
+    jacobian: np.ndarray
+    spare: np.ndarray
+    narrow: np.ndarray
+    before: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """Scratch space for a whole pass."""
+
+    step: StepSpace
+    mean: np.ndarray
+    covariance: np.ndarray
+    gap: np.ndarray
+    spare: np.ndarray
+
+
+def allocate(rows: int, n: int, m: int, parameters: int) -> tuple[Forecasts, Workspace]:
+    """Return room for a model of n compartments and m flows."""
+    d = n + 1
+    shapes = [(), (d,), (d, d), (d, d), (), ()]
+    moves = Moves(*map(np.zeros, [(m * (1 + n + parameters),), (m,), (m, n), (m, m)]))
+    step = StepSpace(moves, *map(np.zeros, [(d, d), (d, d), (d, m), (d,)]))
+    return (
+        Forecasts(*(np.zeros((rows, *shape)) for shape in shapes)),
+        Workspace(step, *map(np.zeros, [(d,), (d, d), (d,), (d, d)])),
+    )
 
 
 @_lean
@@ -28,21 +117,22 @@ def positive(x: float) -> float:
 
 @_lean
 def _moves(
-    rule: tuple, z: np.ndarray, values: np.ndarray, t: float, dt: float, work: tuple
+    flows: Flows, z: np.ndarray, values: np.ndarray, t: float, dt: float, moves: Moves
 ) -> None:
     """Fill in the mean of each flow's moves in one step, its slopes, and their covariance."""
-    (address, ends, spread), (out, means, slopes, covariance) = rule, work
+    (address, ends, dispersion), (out, means, slopes, covariance) = flows, moves
     m, n = slopes.shape
     stride = n + len(values) - 2
     for i in range(n):
         z[i] = max(z[i], 1e-12)
     call(address, t, t, z, values, out)
     for f in range(m):
-        source, span = ends[f, 0], 1.0 if spread != NO_RENEWAL and f == 0 else dt
+        source, span = ends[f, 0], 1.0 if dispersion != NO_RENEWAL and f == 0 else dt
         share, bend, hazard = 1.0, 0.0, 0.0
         if source < n:
             for g in range(m):
                 hazard += max(out[g], 0.0) * span / z[source] * (ends[g, 0] == source)
+            # With total hazard H, a share (1 − e^−H) / H of rate × dt moves; bend is its slope.
             share, bend = 1 - hazard / 2, hazard / 3 - 0.5
             if hazard > 1e-5:
                 share = -math.expm1(-hazard) / hazard
@@ -56,14 +146,14 @@ def _moves(
                 for g in range(m):
                     change += out[m + g * stride + i] * span * (ends[g, 0] == source)
                 slopes[f, i] += moved * bend * change / z[source]
-    for f in range(m):
+    for f in range(m):  # the multinomial's covariance; Poisson's for a flow from outside
         for g in range(m):
             covariance[f, g] = means[f] * (f == g)
             if ends[f, 0] == ends[g, 0] and ends[f, 0] < n:
                 covariance[f, g] -= means[f] * means[g] / z[ends[f, 0]]
-    if spread != NO_RENEWAL:
-        variance = covariance[0, 0] / z[0]
-        covariance[0, 0] *= 1 + max(z[0] - 1, 0.0) * variance / (values[spread] + variance)
+    if dispersion != NO_RENEWAL:
+        variance = covariance[0, 0] / z[0]  # p (1 − p), for the beta-binomial's inflation
+        covariance[0, 0] *= 1 + max(z[0] - 1, 0.0) * variance / (values[dispersion] + variance)
         if m > 1:
             covariance[1, 1] = 0.0
 
@@ -95,18 +185,20 @@ def _add_sandwich(
 
 
 @_lean
-def carry(model: tuple, row: int, z: np.ndarray, a: np.ndarray, q: np.ndarray, work: tuple) -> None:
-    """Carry a state z over a row; `a` becomes the slopes of its end, and q its covariance."""
-    rule, (firsts, times, lengths, stretches, _), table, (opening, ageing, effects) = model[:4]
-    flows, (step, spare, narrow, before) = work
-    d, (means, slopes, covariance) = len(z), flows[1:]
+def predict(
+    model: Model, row: int, z: np.ndarray, a: np.ndarray, q: np.ndarray, work: StepSpace
+) -> None:
+    """Carry a state z over a row; `a` becomes the Jacobian of its end, and q its covariance."""
+    (firsts, times, lengths, pieces), (opening, ageing, effects) = model.grid, model.linear
+    moves, step, spare, narrow, before = work
+    d, (means, slopes, covariance) = len(z), moves[1:]
     z[d - 1] = 0.0
     for i in range(d):
         z[d - 1] += opening[d - 1, i] * z[i]
         for j in range(d):
             a[i, j], q[i, j] = opening[i, j], 0.0
     for s in range(firsts[row], firsts[row + 1]):
-        _moves(rule, z, table[stretches[s]], times[s], lengths[s], flows)
+        _moves(model.flows, z, model.parameters[pieces[s]], times[s], lengths[s], moves)
         for i in range(d):
             before[i] = z[i]
         for i in range(d):
@@ -122,19 +214,24 @@ def carry(model: tuple, row: int, z: np.ndarray, a: np.ndarray, q: np.ndarray, w
         for i in range(d):
             for j in range(d):
                 a[i, j] = spare[i, j]
-        _add_sandwich(step, q, 0.0, q, spare)
+        _add_sandwich(step, q, 0.0, q, spare)  # Q ← F Q Fᵀ + B Σ Bᵀ, with the next line
         _add_sandwich(effects, covariance, 1.0, q, narrow)
 
 
 @_lean
 def _forward(
-    model: tuple, start: np.ndarray, guess: np.ndarray, fresh: bool, kept: tuple, work: tuple
+    model: Model,
+    start: np.ndarray,
+    guess: np.ndarray,
+    fresh: bool,
+    kept: Forecasts,
+    work: Workspace,
 ) -> None:
     """Run Kalman's filter about a guess at the states; if `fresh`, about its own estimates."""
-    cases, table, noise = model[1][4], model[2], model[4]
-    heights, means, covariances, slopes, surprises, precisions = kept
-    rho, spread = table[0, table.shape[1] - 2], min(table[0, table.shape[1] - 1], 1e10)
-    inner, (mean, covariance, gap, spare) = work
+    cases, table, density = model.cases, model.parameters, model.density
+    logliks, means, covariances, slopes, innovations, precisions = kept
+    rho, dispersion = table[0, table.shape[1] - 2], min(table[0, table.shape[1] - 1], 1e10)
+    inner, mean, covariance, gap, spare = work
     d = len(mean)
     for i in range(d):
         mean[i] = start[i]
@@ -145,31 +242,33 @@ def _forward(
         for i in range(d):
             z[i] = positive(mean[i] if fresh else guess[row - 1, i]) if row else mean[i]
             gap[i] = mean[i] - z[i]
-        carry(model, row, z, slopes[row], p, inner)
+        predict(model, row, z, slopes[row], p, inner)
         for i in range(d):
             for j in range(d):
                 z[i] += slopes[row, i, j] * gap[j]
         _add_sandwich(slopes[row], covariance, 1.0, p, spare)
-        heights[row] = surprises[row] = precisions[row] = 0.0
+        logliks[row] = innovations[row] = precisions[row] = 0.0
         if not math.isnan(y):
             # Near the guess, the report acts as a normal reading y / ρ of the true count.
             n = positive((z[d - 1] + y / rho) / 2 if fresh else guess[row, d - 1])
-            variance = n / rho + noise * n * n / spread
+            variance = call_scalar(model.variance, (n, rho, dispersion))
             precisions[row] = 1 / (max(p[d - 1, d - 1], 0.0) + variance)
-            surprises[row] = (y / rho - z[d - 1]) * precisions[row]
-            misfit = surprises[row] ** 2 / precisions[row] - (y / rho - n) ** 2 / variance
-            heights[row] = constant_part(noise, y, spread) + varying_part(noise, y, n, rho, spread)
-            heights[row] += (math.log(variance * precisions[row]) - misfit) / 2
-        for i in range(d):
-            mean[i] = z[i] + p[i, d - 1] * surprises[row]
+            innovations[row] = (y / rho - z[d - 1]) * precisions[row]
+            misfit = innovations[row] ** 2 / precisions[row] - (y / rho - n) ** 2 / variance
+            # The true density at the guess, times the normal one's integral over its value there.
+            logliks[row] = call_scalar(density.constant, (y, dispersion))
+            logliks[row] += call_scalar(density.varying, (y, n, rho, dispersion))
+            logliks[row] += (math.log(variance * precisions[row]) - misfit) / 2
+        for i in range(d):  # Kalman's update
+            mean[i] = z[i] + p[i, d - 1] * innovations[row]
             for j in range(d):
                 covariance[i, j] = p[i, j] - p[i, d - 1] * p[j, d - 1] * precisions[row]
 
 
 @_lean
-def _backward(kept: tuple, smoothed: np.ndarray, pull: np.ndarray, later: np.ndarray) -> None:
+def _backward(kept: Forecasts, smoothed: np.ndarray, pull: np.ndarray, later: np.ndarray) -> None:
     """Find the states' mode by Bryson and Frazier's recursion, which inverts no matrix."""
-    _, means, covariances, slopes, surprises, precisions = kept
+    _, means, covariances, slopes, innovations, precisions = kept
     d = len(pull)
     for i in range(d):
         later[i] = 0.0
@@ -177,7 +276,7 @@ def _backward(kept: tuple, smoothed: np.ndarray, pull: np.ndarray, later: np.nda
         explained = 0.0
         for i in range(d):
             pull[i], explained = later[i], explained + covariances[row, d - 1, i] * later[i]
-        pull[d - 1] += surprises[row] - explained * precisions[row]
+        pull[d - 1] += innovations[row] - explained * precisions[row]
         for i in range(d):
             smoothed[row, i], later[i] = means[row, i], 0.0
             for j in range(d):
@@ -186,14 +285,19 @@ def _backward(kept: tuple, smoothed: np.ndarray, pull: np.ndarray, later: np.nda
 
 
 @_kernel
-def settle(
-    model: tuple, start: np.ndarray, guesses: tuple, fresh: bool, kept: tuple, work: tuple
+def find_mode(
+    model: Model,
+    start: np.ndarray,
+    paths: np.ndarray,
+    fresh: bool,
+    kept: Forecasts,
+    work: Workspace,
 ) -> bool:
-    """Iterate until the first of `guesses` is the mode that it leads to; return whether it is."""
-    (guess, smoothed, last), pace = guesses, 1.0
+    """Iterate until the first of three `paths` is the mode that it leads to; return if it is."""
+    guess, smoothed, last, pace = paths[0], paths[1], paths[2], 1.0
     for _ in range(_MOST_ITERATIONS):
         _forward(model, start, guess, fresh, kept, work)
-        _backward(kept, smoothed, work[1][0], work[1][2])
+        _backward(kept, smoothed, work.mean, work.gap)
         largest = along = norm = 0.0
         for row in range(len(guess)):
             for i in range(guess.shape[1]):

@@ -1,5 +1,9 @@
-"""Laplace's approximation: the stochastic model's likelihood, without simulation."""
+"""Laplace's approximation: the stochastic model's likelihood, without simulation.
 
+See Tierney and Kadane (1986, J. Amer. Statist. Assoc. 81); `kalman` finds the mode.
+"""
+
+import contextlib
 import copy
 import itertools
 import warnings
@@ -8,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal
@@ -17,12 +22,16 @@ from epilib.inference.estimation import multistart, step_bias
 from epilib.inference.estimation.optimise import Evaluation, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.filtering import kalman
-from epilib.inference.filtering.bootstrap_kernel import NOISES
-from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
-from epilib.inference.state_space import plausibility
+from epilib.inference.matching.trajectory_search import (
+    TrajectoryLikelihood,
+    scattered,
+    search_trajectories,
+)
+from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.stepped import Stepped, Timing
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
+from epilib.inference.state_space.observation import Reports, log_density, scaled_variance
 from epilib.inference.state_space.transmission import Transmission
 
 _QUICK = 20_000  # steps × parameters³, up to which all the profiles take a few seconds
@@ -31,131 +40,142 @@ _FEW = 5  # cases
 _MOST_OPERATIONS = 2e8  # in one sweep of the smoother
 
 
-class Smoother:
-    """The approximate likelihood of a problem. It keeps the last mode, to start the next from."""
+class LaplaceLikelihood:
+    """The approximate likelihood of a model. It keeps the last mode, to start the next from."""
 
-    def __init__(self, problem: Stepped) -> None:
-        system, self.problem = problem.system, problem
-        if problem.reports._is_capped:
+    def __init__(self, ssm: StateSpaceModel) -> None:
+        compiled, self.ssm = ssm.compiled, ssm
+        if ssm.reports._is_capped:
             raise ValueError(
                 f"Laplace's approximation needs Poisson or negative-binomial noise, not "
-                f"{problem.reports.noise}, whose likelihood has walls; use a particle method"
+                f"{ssm.reports.noise}, whose likelihood has walls; use a particle method"
             )
-        system.require_fixed_jumps(())
-        n, m, rows = len(system.compartments), len(system.flows), len(problem.plan[4])
-        d, steps = n + 1, len(problem.plan[1])
+        compiled.require_fixed_jumps(())
+        n, m, rows = len(compiled.compartments), len(compiled.flows), len(ssm.cases_by_row)
+        d, steps = n + 1, len(ssm.grid.times)
         if steps * (d**3 + 100) > _MOST_OPERATIONS:
             raise ValueError(
                 f"{steps:,} steps of {n} compartments or lags are too many for Laplace's "
                 "approximation; lengthen the step"
             )
-        self._matrices = self._linear_parts(n, m)
-        shapes = [(), (d,), (d, d), (d, d), (), ()]
-        self._kept = tuple(np.zeros((rows, *shape)) for shape in shapes)
-
-        def blank(*shapes: Any) -> tuple:
-            return tuple(np.zeros(shape) for shape in shapes)
-
-        flows = blank(m * (1 + n + len(system.parameters)), m, (m, n), (m, m))
-        self._work = (flows, blank((d, d), (d, d), (d, m), d)), blank(d, (d, d), d, (d, d))
+        self._linear = self._linear_parts(n, m)
+        self._forecasts, self._work = kalman.allocate(rows, n, m, len(compiled.parameters))
         self.mode: np.ndarray | None = None
 
-    def _linear_parts(self, n: int, m: int) -> tuple:
-        """Return the matrices that start a row's count, age a step's states, and apply moves."""
-        problem, opening, ageing = self.problem, np.eye(n + 1), np.eye(n + 1)
+    def _linear_parts(self, n: int, m: int) -> kalman.LinearParts:
+        ssm, opening, ageing = self.ssm, np.eye(n + 1), np.eye(n + 1)
         effects = np.zeros((n + 1, m))
-        for f, (source, target) in enumerate(problem.system.ends):
+        for f, (source, target) in enumerate(ssm.compiled.ends):
             effects[source, f], effects[target, f] = -1, 1
         opening[n] = effects[n] = 0
-        if problem.reports.of == "prevalence":
-            opening[n, problem.counted], effects[n] = 1, effects[problem.counted].sum(axis=0)
+        if ssm.reports.of == "prevalence":
+            opening[n, ssm.counted], effects[n] = 1, effects[ssm.counted].sum(axis=0)
         else:
-            effects[n, problem.counted - n] = 1
-        if problem.spread != NO_RENEWAL:
+            effects[n, ssm.counted - n] = 1
+        if ssm.delta_index != NO_RENEWAL:
             ageing[1:n, 1:n] = np.eye(n - 1, k=-1)
-        return opening, ageing, effects
+        return kalman.LinearParts(opening, ageing, effects)
 
-    def _model(self, table: np.ndarray) -> tuple:
-        problem, system = self.problem, self.problem.system
-        rule = system.partials.address, system.ends, problem.spread
-        return rule, problem.plan, table, self._matrices, NOISES.index(problem.reports.noise)
+    def _model(self, table: np.ndarray) -> kalman.Model:
+        ssm, compiled, noise = self.ssm, self.ssm.compiled, self.ssm.reports.noise
+        flows = kalman.Flows(compiled.partials.address, compiled.ends, ssm.delta_index)
+        observation = log_density(noise), scaled_variance(noise).address
+        return kalman.Model(flows, self._linear, ssm.grid, table, *observation, ssm.cases_by_row)
 
-    def heights(self, theta: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
+    def logliks(self, theta: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
         """Return each row's term of the log-likelihood, or None if no mode is found."""
-        table = self.problem.table(theta)
-        start = np.append(self.problem.starts(table[:1])[0], 0)
+        table = self.ssm.parameter_table(theta)
+        start = np.append(self.ssm.initial_states(table[:1])[0], 0)
+        model, kept = self._model(table), self._forecasts
         for guess in [near, None][near is None :]:
-            guesses = np.zeros((3, *self._kept[1].shape))
-            guesses[0] = 0 if guess is None else guess
-            arguments = start, tuple(guesses), guess is None, self._kept, self._work
-            if kalman.settle(self._model(table), *arguments):
-                self.mode = guesses[0]
-                return self._kept[0].copy() if np.isfinite(self._kept[0]).all() else None
+            paths = np.zeros((3, *kept.means.shape))
+            paths[0] = 0 if guess is None else guess
+            if kalman.find_mode(model, start, paths, guess is None, kept, self._work):
+                self.mode = paths[0]
+                return kept.logliks.copy() if np.isfinite(kept.logliks).all() else None
         return None
 
     def __call__(self, theta: np.ndarray) -> Evaluation | None:
         """Score theta. The information is the sum of the squares of the rows' gradients."""
-        if (heights := self.heights(theta)) is None:
+        if (logliks := self.logliks(theta)) is None:
             return None
-        mode, slopes = self.mode, np.empty((len(theta), len(heights)))
+        mode, slopes = self.mode, np.empty((len(theta), len(logliks)))
         for i, nudge in enumerate(_NUDGE * np.eye(len(theta))):
-            if (nudged := self.heights(theta + nudge, mode)) is None:
+            if (nudged := self.logliks(theta + nudge, mode)) is None:
                 return None
-            slopes[i] = (nudged - heights) / _NUDGE
+            slopes[i] = (nudged - logliks) / _NUDGE
         self.mode, gradient = mode, slopes.sum(axis=1)
-        # Far from the top every row pulls one way, which is slope and not information.
+        # Far from the maximum every row pulls one way, which is slope and not information.
         slopes -= 0.9 * slopes.mean(axis=1, keepdims=True)
-        return Evaluation(theta, heights.sum(), gradient, slopes @ slopes.T)
-
-    def in_steps_of(self, step: float) -> "Smoother":
-        """Return the likelihood with another step."""
-        return Smoother(self.problem.in_steps_of(step))
+        return Evaluation(theta, logliks.sum(), gradient, slopes @ slopes.T)
 
     def path(self, theta: np.ndarray) -> np.ndarray:
         """Return the most likely states at each row, and then the true count."""
-        self.heights(theta)
+        self.logliks(theta)
         return np.vectorize(kalman.positive)(self.mode)
 
-    def misfit(self, end: Evaluation) -> plausibility.Misfit:
+    def misfit(self, end: Evaluation) -> multistart.Misfit:
         """Judge the errors of forecasts one report ahead."""
-        problem, counts = self.problem, self.path(end.theta)[:, -1]
-        seen = ~np.isnan(cases := problem.plan[4])
-        errors = self._kept[4][seen] / np.sqrt(self._kept[5][seen])
-        rho = problem.noise(problem.values(end.theta))[0]
+        ssm, counts = self.ssm, self.path(end.theta)[:, -1]
+        seen = ~np.isnan(cases := ssm.cases_by_row)
+        errors = self._forecasts.innovations[seen] / np.sqrt(self._forecasts.precisions[seen])
+        rho = ssm.noise(ssm.values(end.theta))[0]
         return plausibility.misfit(errors, cases[seen], rho * counts[seen])
 
     def _starts(self, count: int) -> Iterator[np.ndarray]:
         """Yield the maxima of trajectory matching, if it applies, and the best of a scatter."""
-        problem = self.problem
-        if problem.spread == NO_RENEWAL:
-            search = search_trajectories(TrajectoryLikelihood(problem), None, 0.25)
+        ssm = self.ssm
+        if ssm.delta_index == NO_RENEWAL:
+            search = search_trajectories(TrajectoryLikelihood(ssm), None, 0.25)
             yield from (maximum.end.theta for maximum in search.maxima[:1])
-        points = multistart.scattered(problem, max(8 * len(problem.names), 2 * count))
-        points[1::2] = (points[1::2] + 3 * problem.origin) / 4
-        scores = [-np.inf if (x := self.heights(theta)) is None else x.sum() for theta in points]
+        points = scattered(ssm, max(8 * len(ssm.names), 2 * count))
+        points[1::2] = (points[1::2] + 3 * ssm.theta0) / 4
+        scores = [-np.inf if (x := self.logliks(theta)) is None else x.sum() for theta in points]
         yield from points[np.argsort(np.negative(scores), kind="stable")[:count]]
 
-    def maximise(self, origin: np.ndarray, starts: int | None) -> ProfileLikelihood:
-        """Search from an origin, and then widely."""
+    def maximise(self, theta0: np.ndarray, starts: int | None) -> ProfileLikelihood:
+        """Search from theta0, and then widely."""
         with Progress("fitting") as progress:
-            search = Search(progress.counting(self), self.problem.scales, origin)
-            candidates = itertools.chain([origin], self._starts(2 * starts if starts else 7))
+            search = Search(progress.counting(self), self.ssm.scales, theta0)
+            candidates = itertools.chain([theta0], self._starts(2 * starts if starts else 7))
             multistart.explore(search, candidates, starts, self.misfit, 2)
             result = ProfileLikelihood(search, 1e-8)
         search.likelihood = self
         return result
 
 
-def surrogate(problem: Stepped) -> Smoother | None:
+def surrogate(ssm: StateSpaceModel) -> LaplaceLikelihood | None:
     """Return Laplace's likelihood as a guide to a filter's, with Poisson noise for a binomial."""
-    if problem.reports._is_capped:
-        problem = copy.copy(problem)
-        smooth = "negative_binomial" if problem.reports._is_spread else "poisson"
-        problem.reports = replace(problem.reports, noise=smooth)
+    if ssm.reports._is_capped:
+        ssm = copy.copy(ssm)
+        smooth = "negative_binomial" if ssm.reports._has_dispersion else "poisson"
+        ssm.reports = replace(ssm.reports, noise=smooth)
     try:
-        return None if problem.jumps_move else Smoother(problem)
+        return None if ssm.jumps_move else LaplaceLikelihood(ssm)
     except ValueError:
         return None
+
+
+def assess_step(
+    ssm: StateSpaceModel,
+    likelihood: LaplaceLikelihood | None,
+    theta: np.ndarray,
+    prior: np.ndarray | float = 0.1,
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Return a fit's details and remarks on its step's bias, found without Monte Carlo error.
+
+    A `prior` precision holds what the data leave open.
+    """
+    if ssm.delta_index != NO_RENEWAL:  # whose step is part of the model
+        return {}, []
+    found = None
+    with contextlib.suppress(ValueError):  # too many steps
+        if likelihood:
+            finer = LaplaceLikelihood(likelihood.ssm.in_steps_of(ssm.grid.lengths.max() / 2))
+            found = step_bias.move_on_halving(
+                likelihood, finer, theta, prior + 0 * theta, ssm.bounds
+            )
+    return step_bias.report(ssm.scales, theta, *(found or (None, 0)))
 
 
 def fit_laplace(
@@ -203,18 +223,31 @@ def fit_laplace(
     >>> fit.estimates.round(2).to_dict()
     {'beta': 1.84, 'gamma': 0.51}
     """
-    timing = Timing(step, season, knots, period, unit, initial_time)
-    problem = Stepped(cases, model, reports, {"start": start, "fixed": fixed}, timing)
-    problem.require_free()
-    smoother, starts = Smoother(problem), multistart.checked_starts(starts)
-    result = smoother.maximise(problem.origin, starts)
+    series, form = CaseSeries(cases, unit, fewest=1), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+        step=step,
+        stochastic=True,
+    )
+    ssm.require_free()
+    likelihood, starts = LaplaceLikelihood(ssm), multistart.checked_starts(starts)
+    result = likelihood.maximise(ssm.theta0, starts)
     theta = result.mle.theta
-    result.quick = len(problem.plan[1]) * len(theta) ** 3 <= _QUICK
-    multistart.report(result.search, result, smoother.misfit(result.mle))
-    path, values = smoother.path(theta), problem.values(theta)
-    fitted = {"fitted": float(values["rho"]) * path[problem._lead :, -1]} | problem.by_name(path)
-    review = plausibility.review(problem, theta, fitted["fitted"])
-    details, remarks = step_bias.assess(problem, smoother, theta)
+    result.quick = len(ssm.grid.times) * len(theta) ** 3 <= _QUICK
+    multistart.report(result.search, result, likelihood.misfit(result.mle))
+    path, values = likelihood.path(theta), ssm.values(theta)
+    fitted = {"fitted": float(values["rho"]) * path[ssm.lead_in :, -1]} | ssm.states(
+        path[ssm.lead_in :]
+    )
+    review = plausibility.review(ssm, theta, fitted["fitted"])
+    details, remarks = assess_step(ssm, likelihood, theta)
     if (share := np.mean(path[:, -1] < _FEW)) > 1 / 3:
         remarks.append(
             f"{share:.0%} of the true counts are below {_FEW}, where Laplace's approximation is "
@@ -223,11 +256,11 @@ def fit_laplace(
         warnings.warn(remarks[-1], stacklevel=2)
     return CaseFit(
         result,
-        problem.series,
+        ssm.series,
         fitted,
-        problem.simulators(values, "steps"),
-        Transmission(problem, theta),
-        clock=problem.clock(),
+        ssm.simulators(values, "steps"),
+        Transmission(ssm, theta),
+        clock=ssm.clock(),
         details=details,
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,

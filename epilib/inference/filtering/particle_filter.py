@@ -1,4 +1,8 @@
-"""The bootstrap particle filter: the likelihood of a stochastic model, by simulation."""
+"""The bootstrap particle filter: the likelihood of a stochastic model, by simulation.
+
+The filter is that of Gordon, Salmond and Smith (1993, IEE Proc. F 140), with the systematic
+resampling of Kitagawa (1996, J. Comput. Graph. Stat. 5).
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,13 @@ from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Seed
-from epilib.foundations.threads import Crew
+from epilib.foundations.threads import ThreadPool
 from epilib.foundations.variates import Stream
-from epilib.inference.filtering.particles import Swarm, checked_work, keys, pooled
+from epilib.inference.filtering.particles import Particles, checked_work, keys, logmeanexp
+from epilib.inference.state_space import seasonality
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.stepped import Stepped, Timing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +45,7 @@ class Filtered:
         Each one's log-likelihood.
     reports : pandas.DataFrame
         By time: the "cases"; their "fitted" mean; the "log_likelihood" of each given those before;
-        and the "effective_size" of a replicate's swarm.
+        and the "effective_size" of a replicate's particles.
     states, state_errors : pandas.DataFrame
         The mean and the standard deviation of each compartment, and of the true "count", given
         the reports up to that time.
@@ -84,65 +90,67 @@ class Filtered:
         )
 
 
-def _paths(problem: Stepped, lines: np.ndarray) -> pd.DataFrame:
-    n, times = len(problem.system.compartments), problem.series.index()
-    columns = [problem.system.compartments[i] for i in problem.shown] + problem.system.flows
-    table = np.concatenate([lines[:, :, problem.shown], lines[:, :, n + 1 :].cumsum(axis=1)], 2)
+def _paths(ssm: StateSpaceModel, lines: np.ndarray) -> pd.DataFrame:
+    n, times = len(ssm.compiled.compartments), ssm.series.index()
+    columns = ssm.compartments + ssm.compiled.flows
+    table = np.concatenate(
+        [lines[:, :, : len(ssm.compartments)], lines[:, :, n + 1 :].cumsum(axis=1)], 2
+    )
     index = pd.MultiIndex.from_product([range(len(lines)), times], names=["run", "time"])
-    counts = table[:, problem._lead :].reshape(len(index), -1).astype(np.int64)
+    counts = table[:, ssm.lead_in :].reshape(len(index), -1).astype(np.int64)
     return pd.DataFrame(counts, index, columns)
 
 
 def filtered(
-    problem: Stepped,
+    ssm: StateSpaceModel,
     theta: np.ndarray,
     sizes: tuple[int, int, int],
     key: Stream,
-    crew: Crew,
+    pool: ThreadPool,
 ) -> Filtered:
     """Filter at theta; `sizes` are the numbers of particles, replicates and paths."""
-    (particles, replicates, paths), rows = sizes, len(problem.plan[4])
-    rho = problem.noise(problem.values(theta))[0]
+    (particles, replicates, paths), rows = sizes, len(ssm.cases_by_row)
+    rho = ssm.noise(ssm.values(theta))[0]
 
     def run(key: Stream) -> tuple:
-        swarm = Swarm(problem, particles, crew, states=True, depth=rows + 1 if paths else 2)
-        swarm.filter(theta, key)
-        if swarm.failed is None:
-            return swarm.record, rows, None, swarm.paths(paths, key) if paths else None
-        return swarm.record, swarm.failed, swarm.failure(rho), None
+        one = Particles(ssm, particles, pool, moments=True, depth=rows + 1 if paths else 2)
+        one.filter(theta, key)
+        if one.failed is None:
+            return one.record, rows, None, one.paths(paths, key) if paths else None
+        return one.record, one.failed, one.failure(rho), None
 
     *own_keys, last_key = keys(key, replicates + 1)
-    runs = crew.map(run, own_keys)
+    runs = pool.map(run, own_keys)
     _, reached, failure, _ = max(runs, key=lambda run: run[1])
     records = np.array([run[0] for run in runs])
     running = records[:, :, 0].cumsum(axis=1)
-    height, error = pooled(heights := running[:, -1])
-    # Replicates are pooled as one swarm: each counts by its likelihood so far.
+    loglik, error = logmeanexp(logliks := running[:, -1])
+    # Replicates are pooled as one filter: each counts by its likelihood so far.
     running, records = running[:, :reached], records[:, :reached]
     totals = special.logsumexp(running, axis=0) if reached else np.empty(0)
     shares = np.exp(running - totals)[:, :, None]
     means = (shares * records[:, :, 2::2]).sum(axis=0)
     variances = (shares * (records[:, :, 3::2] + (records[:, :, 2::2] - means) ** 2)).sum(axis=0)
-    lead = problem._lead
-    times = problem.series.index()[: max(reached - lead, 0)]
-    seen = problem.series.seen[: len(times)]
+    lead = ssm.lead_in
+    times = ssm.series.index()[: max(reached - lead, 0)]
+    seen = ssm.series.seen[: len(times)]
     reports = {
-        "cases": problem.series.cases[: len(times)],
+        "cases": ssm.series.cases[: len(times)],
         "fitted": rho * means[lead:, 0],
         "log_likelihood": np.diff(totals, prepend=math.log(replicates))[lead:] * seen + 0.0,
         "effective_size": records[:, lead:, 1].mean(axis=0),
     }
     states, errors = (
-        pd.DataFrame(problem.by_name(x[:, 1:]) | {"count": x[lead:, 0]}, times)
+        pd.DataFrame(ssm.states(x[lead:, 1:]) | {"count": x[lead:, 0]}, times)
         for x in (means, np.sqrt(variances))
     )
     lines = None
     if paths and not failure:
         owners = np.random.default_rng(last_key).choice(replicates, paths, p=shares[:, -1, 0])
-        lines = _paths(problem, np.array([runs[r][3][i] for i, r in enumerate(owners)]))
+        lines = _paths(ssm, np.array([runs[r][3][i] for i, r in enumerate(owners)]))
     known = error if replicates > 1 else None
     table = pd.DataFrame(reports, times)
-    return Filtered(height, known, heights, table, states, errors, lines, failure, problem.clock())
+    return Filtered(loglik, known, logliks, table, states, errors, lines, failure, ssm.clock())
 
 
 def particle_filter(
@@ -203,16 +211,30 @@ def particle_filter(
     >>> round(result.log_likelihood, 1)
     -60.5
     """
-    timing = Timing(step, season, knots, period, unit, initial_time)
-    problem = Stepped(cases, model, reports, {"parameters": parameters}, timing)
-    replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(problem.plan[4])
-    width = len(problem.model._columns) + 2
+    series, form = (
+        CaseSeries(cases, unit, fewest=1, zeros=True),
+        seasonality.season(season, knots, period),
+    )
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        fixed=parameters,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+        step=step,
+        stochastic=True,
+        arguments=("parameters", "parameters"),
+    )
+    replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(ssm.cases_by_row)
+    width = len(ssm.process_model._columns) + 2
     paths = checks.whole("paths", paths, 0, threads.MOST_NUMBERS // (rows * width * replicates))
     checks.whole("replicates", replicates, 1, threads.MOST_NUMBERS // (rows * width))
-    particles = checked_work(problem, particles, replicates, rows // 2 + 1 if paths else 1)
+    particles = checked_work(ssm, particles, replicates, rows // 2 + 1 if paths else 1)
     key, sizes = variates.key(rng), (particles, replicates, paths)
-    with Crew("filtering", replicates) as crew:
-        result = filtered(problem, problem.origin, sizes, key, crew)
+    with ThreadPool("filtering", replicates) as pool:
+        result = filtered(ssm, ssm.theta0, sizes, key, pool)
     if result.failure:
         warnings.warn(result.failure, stacklevel=2)
     return result

@@ -1,37 +1,40 @@
-"""A swarm of particles, and its passes through the data."""
+"""One pass of the particles through the data: a plain one, or one of IF2's."""
 
 import itertools
 import math
 import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from epilib.dynamics.solvers import euler_multinomial, simulation
-from epilib.dynamics.solvers.schedule import rounded
+from epilib.dynamics.solvers import simulation
+from epilib.dynamics.solvers.euler_multinomial import LANES, Process, empty_lanes
+from epilib.dynamics.solvers.schedule import TimeGrid, rounded
 from epilib.foundations import checks, variates
-from epilib.foundations.threads import MOST_NUMBERS, Crew
+from epilib.foundations.threads import MOST_NUMBERS, ThreadPool
 from epilib.foundations.variates import Stream
-from epilib.inference.filtering import bootstrap_kernel as kernel
-from epilib.inference.state_space.model import lifted
-from epilib.inference.state_space.stepped import Stepped
+from epilib.inference.filtering import bootstrap_kernel
+from epilib.inference.filtering.bootstrap_kernel import Model, ParticleArrays, RandomWalk, Workspace
+from epilib.inference.state_space.model import StateSpaceModel, at_least_one
+from epilib.inference.state_space.observation import log_density
 
 _MOST_MOVES = 1e11  # of one particle by one step: about an hour
 _BETWEEN_TICKS = 500_000  # moves
 _WORTH_THREADS = 8_000  # moves in one row
 
 
-def checked_work(problem: Stepped, particles: Any, passes: int, copies: int = 1) -> int:
+def checked_work(ssm: StateSpaceModel, particles: Any, passes: int, copies: int = 1) -> int:
     """Return `particles`, checked so that the passes fit in memory and in about an hour."""
     particles = checks.whole("particles", particles, 1)
-    width = len(problem.system.compartments) + len(problem.system.flows) + len(problem.names) + 3
+    width = len(ssm.compiled.compartments) + len(ssm.compiled.flows) + len(ssm.names) + 3
     if particles * width * copies > MOST_NUMBERS:
         raise ValueError(
             f"particles={particles:,} need more than the limit of {2 * MOST_NUMBERS:,} numbers; "
             "use fewer, in more replicates. Paths and chains each multiply the need"
         )
-    each = len(problem.plan[1]) + len(problem.plan[4])
+    each = len(ssm.grid.times) + len(ssm.cases_by_row)
     if (moves := (particles + 20) * passes * each) > _MOST_MOVES:
         raise ValueError(
             f"particles={particles:,} in {passes:,} passes need {moves:.1e} steps in all, and the "
@@ -54,136 +57,163 @@ def on_grid(theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return np.round(theta / grid) * grid
 
 
-def pooled(heights: Any) -> tuple[float, float]:
+def logmeanexp(logliks: Any) -> tuple[float, float]:
     """Return the log of the mean of several likelihoods, and its jackknife standard error."""
-    heights, count = np.asarray(heights), len(heights)
-    if np.isinf(top := heights.max()):
+    logliks, count = np.asarray(logliks), len(logliks)
+    if np.isinf(largest := logliks.max()):
         return -math.inf, math.inf
-    shares = np.exp(heights - top)
+    shares = np.exp(logliks - largest)
     without = np.log(np.maximum(shares.sum() - shares, 1e-300))
-    without[heights.argmax()] = special.logsumexp(np.delete(heights, heights.argmax())) - top
+    without[logliks.argmax()] = special.logsumexp(np.delete(logliks, logliks.argmax())) - largest
     error = math.sqrt((count - 1) * without.var()) if np.isfinite(without).all() else math.inf
-    return float(top + math.log(shares.mean())), error
+    return float(largest + math.log(shares.mean())), error
 
 
-class Swarm:
-    """Particles for one thread's task. After a pass, `record` is as `kernel.resample` fills it.
+class Particles:
+    """The particles of one filter, which may make many passes.
+
+    With `moments`, a pass also records the filtered means and variances, and raises any fault. The
+    last `depth` rows of states are kept.
 
     Attributes
     ----------
+    record : numpy.ndarray
+        After a pass, each row as `bootstrap_kernel.resample` fills it.
     failed : int or None
         The row at which the last pass lost every particle.
     """
 
     def __init__(
-        self, problem: Stepped, size: int, crew: Crew, *, states: bool = False, depth: int = 2
+        self,
+        ssm: StateSpaceModel,
+        size: int,
+        pool: ThreadPool,
+        *,
+        moments: bool = False,
+        depth: int = 2,
     ) -> None:
-        self.problem, self.size, self._crew, self._strict = problem, size, crew, states
-        system, self._rows = problem.system, len(problem.plan[4])
-        self._n = n = len(system.compartments)
-        self._states = np.zeros((depth, size, n + 1 + len(system.flows)))
+        self.ssm, self.size, self._pool, self._moments = ssm, size, pool, moments
+        compiled, self._rows = ssm.compiled, len(ssm.cases_by_row)
+        self._n = n = len(compiled.compartments)
+        self._states = np.zeros((depth, size, n + 1 + len(compiled.flows)))
         self._ancestors = np.empty((depth, size), np.int64)
         self._counts, self._weights = np.empty((2, size))
-        self.record = np.zeros((self._rows, 2 + states * 2 * (n + 1)))
+        self.record = np.zeros((self._rows, 2 + moments * 2 * (n + 1)))
         self.failed: int | None = None
-        self._spaces: dict[tuple[int, int], tuple] = {}
-        self._rule = system.rates.address, system.ends, problem.spread, True, False
-        codes = [(scale.low, scale.high, scale.unit or 0) for scale in problem._scales]
-        self._codes = np.array(codes, float).reshape(-1, 3)
-
-    def _scratch(self, common: tuple) -> tuple:
-        """Return this thread's own space."""
-        columns, free = common[0][2].shape[1], len(common[2][0])
-        if (owner := (threading.get_ident(), free)) not in self._spaces:
-            space = euler_multinomial.batch(self._states.shape[2], len(self._rule[1]), columns)
-            self._spaces[owner] = space, np.zeros((euler_multinomial.LANES, free))
-        return self._spaces[owner]
+        self._workspaces: dict[tuple[int, int], Workspace] = {}
+        self._process = Process(
+            compiled.rates.address, compiled.ends, ssm.delta_index, lanes_are_full=True, euler=False
+        )
+        self._density = log_density(ssm.reports.noise)
+        scales = [(scale.low, scale.high, scale.unit or 0) for scale in ssm.transforms]
+        self._scales = np.array(scales, float).reshape(-1, 3)
 
     def filter(self, theta: np.ndarray, key: Stream) -> float:
         """Return the log-likelihood of one pass at some parameters."""
-        table, nothing = self.problem.table(theta), np.empty(0)
-        walk, plan = (np.empty(0, np.int64), self._codes, nothing), self.problem.plan_at(theta)
-        return self._pass((plan, table), table[:1], np.empty((2, self.size, 0)), walk, key)
+        model = self._model(theta, self.ssm.grid_at(theta))
+        still = RandomWalk(np.empty(0, np.int64), self._scales, np.empty(0))
+        return self._pass(model, model.parameters[:1], np.empty((2, self.size, 0)), still, key)
 
-    def wander(self, places: np.ndarray, sizes: np.ndarray, key: Stream) -> float:
-        """Make a pass in which each particle's parameters take normal steps; renew `places`."""
-        problem, both = self.problem, np.stack([places, places])
-        table = problem.table(problem.origin)
-        firsts = np.tile(table[0], (self.size, 1))
-        for slot, scale, column in zip(problem.slots, problem._scales, places.T, strict=True):
-            firsts[:, slot] = scale.to_natural(column.clip(*scale.bounds))
-        plan = problem.plan_at(places.mean(axis=0), varied=True)
-        height = self._pass((plan, table), firsts, both, (problem.slots, self._codes, sizes), key)
+    def perturbed_pass(self, thetas: np.ndarray, sd: np.ndarray, key: Stream) -> float:
+        """Filter while each particle's parameters take normal steps; `thetas` become their ends."""
+        ssm, both = self.ssm, np.stack([thetas, thetas])
+        model = self._model(ssm.theta0, ssm.grid_at(thetas.mean(axis=0), varied=True))
+        at_start = np.tile(model.parameters[0], (self.size, 1))
+        for column, scale, x in zip(ssm.free_columns, ssm.transforms, thetas.T, strict=True):
+            at_start[:, column] = scale.to_natural(x.clip(*scale.bounds))
+        walk = RandomWalk(ssm.free_columns, self._scales, sd)
+        loglik = self._pass(model, at_start, both, walk, key)
         row = self._rows if self.failed is None else self.failed  # a failed pass still teaches
-        places[:] = both[row % 2, self._ancestors[row % len(self._states)]]
-        return height
+        thetas[:] = both[row % 2, self._ancestors[row % len(self._states)]]
+        return loglik
+
+    def _model(self, theta: np.ndarray, grid: TimeGrid) -> Model:
+        ssm, table = self.ssm, self.ssm.parameter_table(theta)
+        return Model(self._process, grid, table, ssm.counted, self._density, ssm.cases_by_row)
 
     def _pass(
-        self, numbers: tuple, firsts: np.ndarray, places: np.ndarray, walk: tuple, key: Stream
+        self, model: Model, at_start: np.ndarray, thetas: np.ndarray, walk: RandomWalk, key: Stream
     ) -> float:
-        problem, crew, size = self.problem, self._crew, self.size
-        starts = problem.starts(firsts if problem.starts_vary else firsts[:1])
-        self._states[0, :, : self._n] = rounded(lifted(starts))
+        """Filter every row, from the states that the parameters `at_start` give."""
+        ssm, pool, size, key = self.ssm, self._pool, self.size, np.uint64(key)
+        starts = ssm.initial_states(at_start if ssm.start_is_free else at_start[:1])
+        self._states[0, :, : self._n] = rounded(at_least_one(starts))
         self._states[0, :, self._n] = math.inf + starts[:, 0]  # NaN, for an impossible start
         self._ancestors[0], self.failed = np.arange(size), None
-        noise = kernel.NOISES.index(problem.reports.noise)
-        model = self._rule, *numbers, problem.counted, noise
-        swarm = self._states, places, self._ancestors, self._counts, self._weights
-        common, row = (model, swarm, walk, np.uint64(key)), 0
-        moves = size * (1 + len(problem.plan[1]) / self._rows)
-        shared = moves > _WORTH_THREADS and not crew.is_busy
+        arrays = ParticleArrays(self._states, thetas, self._ancestors, self._counts, self._weights)
+        row, moves = 0, size * (1 + len(ssm.grid.times) / self._rows)
+        shared = moves > _WORTH_THREADS and not pool.is_busy
         while row < self._rows:
-            if shared or self._strict or moves > _BETWEEN_TICKS:
-                pieces = max(crew.threads * shared, int(moves / _BETWEEN_TICKS), 1)
-                end = row + 1
-                self._move_in_pieces(common, row, pieces)
-                reached = row + kernel.resample(swarm, common[3], row, self.record)
-            else:
-                end = min(row + int(_BETWEEN_TICKS / moves), self._rows)
-                reached = kernel.sweep(*common, (row, end), self._scratch(common), self.record)
-            crew.tick((end - row) / self._rows)
+            if shared or self._moments or moves > _BETWEEN_TICKS:  # one row, in several parts
+                parts, end = max(pool.threads * shared, int(moves / _BETWEEN_TICKS), 1), row + 1
+                spans = itertools.pairwise(size * i // parts for i in range(parts + 1))
+                pool.map(partial(self._propagate, model, arrays, walk, key, row), list(spans))
+                reached = row + bootstrap_kernel.resample(arrays, key, row, self.record)
+            else:  # several rows in one call
+                end, work = (
+                    min(row + int(_BETWEEN_TICKS / moves), self._rows),
+                    self._workspace(model, walk),
+                )
+                reached = bootstrap_kernel.filter_rows(
+                    model, arrays, walk, key, row, end, work, self.record
+                )
+            pool.tick((end - row) / self._rows)
             if reached < end:
                 self.failed = reached
                 return -math.inf
             row = end
         return float(self.record[:, 0].sum())
 
-    def _move_in_pieces(self, common: tuple, row: int, pieces: int) -> None:
-        def work(span: tuple[int, int]) -> None:
-            self._crew.tick()
-            particle, t = kernel.move(*common, row, span, self._scratch(common))
-            if self._strict and particle >= 0:
-                tally = self._states[(row + 1) % len(self._states), particle]
-                raise simulation.fault(
-                    self.problem.system, t, tally, self.problem._course.values_at(t)
-                )
+    def _propagate(
+        self,
+        model: Model,
+        arrays: ParticleArrays,
+        walk: RandomWalk,
+        key: Stream,
+        row: int,
+        span: tuple[int, int],
+    ) -> None:
+        self._pool.tick()
+        work = self._workspace(model, walk)
+        particle, t = bootstrap_kernel.propagate_and_weight(
+            model, arrays, walk, key, row, *span, work
+        )
+        if self._moments and particle >= 0:
+            tally = self._states[(row + 1) % len(self._states), particle]
+            raise simulation.fault(self.ssm.compiled, t, tally, self.ssm.schedule.values_at(t))
 
-        cuts = [self.size * i // pieces for i in range(pieces + 1)]
-        self._crew.map(work, list(itertools.pairwise(cuts)))
+    def _workspace(self, model: Model, walk: RandomWalk) -> Workspace:
+        """Return this thread's own."""
+        if (owner := (threading.get_ident(), len(walk.sd))) not in self._workspaces:
+            sizes = self._states.shape[2], len(model.process.ends), model.parameters.shape[1]
+            self._workspaces[owner] = Workspace(
+                empty_lanes(*sizes), np.zeros((LANES, len(walk.sd)))
+            )
+        return self._workspaces[owner]
 
     def failure(self, rho: float) -> str:
         """Say at which report the last pass lost every particle, and why."""
-        problem, row = self.problem, self.failed or 0
+        ssm, row = self.ssm, self.failed or 0
         alive = self._states[(row + 1) % len(self._states), :, self._n] > 0
-        report = max(row - problem._lead, 0)
-        y, counts = problem.series.cases[report], self._counts[alive]
+        report = max(row - ssm.lead_in, 0)
+        y, counts = ssm.series.cases[report], self._counts[alive]
         if not counts.size:
             why = "the parameters make the start, or a rate, impossible"
         elif rho == 0:
             why = "with rho = 0 nothing can be reported"
         elif not counts.any():
             why = (
-                f"no particle had any {problem.reports.of} to report. The epidemic had died out or "
+                f"no particle had any {ssm.reports.of} to report. The epidemic had died out or "
                 "not begun: try other parameters, more particles, or imported cases"
             )
         else:
             need = "exactly" if rho == 1 else "at least"
             why = (
-                f"{problem.reports.noise} noise needs a true count of {need} that, and the "
+                f"{ssm.reports.noise} noise needs a true count of {need} that, and the "
                 f"particles' run from {counts.min():g} to {counts.max():g}. Try other parameters, "
                 "more particles, or negative-binomial noise"
             )
-        when = str(problem.series.index()[report]).removesuffix(" 00:00:00")
+        when = str(ssm.series.index()[report]).removesuffix(" 00:00:00")
         return f"every particle failed at report {report + 1} ({y:g} cases at time {when}): {why}"
 
     def paths(self, count: int, key: Stream) -> np.ndarray:

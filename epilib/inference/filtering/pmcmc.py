@@ -10,19 +10,19 @@ from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal
 from epilib.foundations import checks, variates
 from epilib.foundations.checks import Seed, by_name
-from epilib.foundations.threads import MOST_NUMBERS, Crew
-from epilib.inference.estimation import step_bias
+from epilib.foundations.threads import MOST_NUMBERS, ThreadPool
 from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.optimise import inverse
 from epilib.inference.estimation.profile_likelihood import Wald
 from epilib.inference.estimation.transforms import jacobians
-from epilib.inference.filtering.laplace import surrogate
+from epilib.inference.filtering.laplace import assess_step, surrogate
 from epilib.inference.filtering.particle_filter import filtered
-from epilib.inference.filtering.particles import Swarm, checked_work, on_grid, repeatable
-from epilib.inference.filtering.posterior import Bayesian, Posterior
-from epilib.inference.state_space import plausibility
+from epilib.inference.filtering.particles import Particles, checked_work, on_grid, repeatable
+from epilib.inference.filtering.posterior import Posterior
+from epilib.inference.state_space import parameters, plausibility, seasonality
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.stepped import Timing
 
 _CANDIDATES = 10  # for each chain's start
 _BATCH = 20  # iterations between changes of the proposal
@@ -31,59 +31,62 @@ _BATCH = 20  # iterations between changes of the proposal
 class _Chains:
     """Chains that move in step, so that they can share the threads and the proposal."""
 
-    def __init__(self, problem: Bayesian, swarms: list[Swarm], crew: Crew, rng: Any) -> None:
-        self.problem, self.swarms, self.crew, self.rng = problem, swarms, crew, rng
-        self.places = np.tile(problem.origin, (len(swarms), 1))
-        self.heights, self.priors = np.full((2, len(swarms)), -np.inf)
+    def __init__(
+        self, ssm: StateSpaceModel, filters: list[Particles], pool: ThreadPool, rng: Any
+    ) -> None:
+        self.ssm, self.filters, self.pool, self.rng = ssm, filters, pool, rng
+        self.thetas = np.tile(ssm.theta0, (len(filters), 1))
+        self.logliks, self.priors = np.full((2, len(filters)), -np.inf)
 
-    def _scores(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        priors = self.problem.log_prior(places)
-        keys = self.rng.integers(2**64, size=len(places), dtype=np.uint64)
+    def _scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs = zip(self.ssm.priors.values(), thetas.T, strict=True)
+        priors = np.sum([prior.log_density(x) for prior, x in pairs], axis=0)
+        keys = self.rng.integers(2**64, size=len(thetas), dtype=np.uint64)
 
-        def height(i: int) -> float:
-            return self.swarms[i].filter(places[i], keys[i]) if priors[i] > -np.inf else -np.inf
+        def loglik(i: int) -> float:
+            return self.filters[i].filter(thetas[i], keys[i]) if priors[i] > -np.inf else -np.inf
 
-        return np.array(self.crew.map(height, range(len(places)))), priors
+        return np.array(self.pool.map(loglik, range(len(thetas)))), priors
 
-    def offer(self, places: np.ndarray, handicaps: Any) -> np.ndarray:
+    def offer(self, thetas: np.ndarray, handicaps: Any) -> np.ndarray:
         """Move each chain whose log posterior gains more than its handicap; return which moved."""
-        heights, priors = self._scores(places)
-        moved = heights + priors > self.heights + self.priors + handicaps
-        self.places[moved] = places[moved]
-        self.heights[moved], self.priors[moved] = heights[moved], priors[moved]
+        logliks, priors = self._scores(thetas)
+        moved = logliks + priors > self.logliks + self.priors + handicaps
+        self.thetas[moved] = thetas[moved]
+        self.logliks[moved], self.priors[moved] = logliks[moved], priors[moved]
         return moved
 
     def advance(self, root: np.ndarray) -> np.ndarray:
         """Make one step of Metropolis's method. A chain keeps the estimate that it accepted."""
-        shifts = self.rng.standard_normal(self.places.shape) @ root.T
-        return self.offer(self.places + shifts, -self.rng.standard_exponential(len(shifts)))
+        shifts = self.rng.standard_normal(self.thetas.shape) @ root.T
+        return self.offer(self.thetas + shifts, -self.rng.standard_exponential(len(shifts)))
 
     def begin(self, given: np.ndarray, root: np.ndarray) -> None:
         """Start each chain at the best of a few draws: near what is given, or from the priors."""
-        problem = self.problem
+        ssm = self.ssm
         for attempt in range(10 * _CANDIDATES):
-            if attempt >= _CANDIDATES and np.isfinite(self.heights).all():
+            if attempt >= _CANDIDATES and np.isfinite(self.logliks).all():
                 return
-            near = problem.origin + 1.5 * self.rng.standard_normal(self.places.shape) @ root.T
-            shares = self.rng.uniform(0.01, 0.99, self.places.T.shape)
+            near = ssm.theta0 + 1.5 * self.rng.standard_normal(self.thetas.shape) @ root.T
+            shares = self.rng.uniform(0.01, 0.99, self.thetas.T.shape)
             with np.errstate(divide="ignore"):
-                pairs = zip(problem.priors, shares, strict=True)
+                pairs = zip(ssm.priors.values(), shares, strict=True)
                 drawn = [prior.scale.to_estimation(prior.quantile(share)) for prior, share in pairs]
             self.offer(np.where(given, near, np.transpose(drawn)), 0)
-        if np.isinf(self.heights).all():
-            self.swarms[0].filter(problem.origin, variates.key(self.rng))
-            rho = problem.noise(problem.values(problem.origin))[0]
+        if np.isinf(self.logliks).all():
+            self.filters[0].filter(ssm.theta0, variates.key(self.rng))
+            rho = ssm.noise(ssm.values(ssm.theta0))[0]
             why = (
                 ""
-                if self.swarms[0].failed is None
-                else f" At their centre, {self.swarms[0].failure(rho)}"
+                if self.filters[0].failed is None
+                else f" At their centre, {self.filters[0].failure(rho)}"
             )
             raise ValueError(
                 f"no values tried allow the data; give a start, or other priors.{why}"
-                + plausibility.causes(problem)
+                + plausibility.causes(ssm)
             )
-        lost, best = np.isinf(self.heights), self.heights.argmax()
-        for table in (self.places, self.heights, self.priors):
+        lost, best = np.isinf(self.logliks), self.logliks.argmax()
+        for table in (self.thetas, self.logliks, self.priors):
             table[lost] = table[best]
 
     def warm_up(self, iterations: int, covariance: np.ndarray, trust: float) -> np.ndarray:
@@ -91,11 +94,11 @@ class _Chains:
 
         No acceptance rate is aimed at, since the filter's noise caps it whatever the proposal.
         """
-        count, size = self.places.shape
+        count, size = self.thetas.shape
         path, moves = np.empty((iterations, count, size)), np.zeros((iterations, count))
         root = np.linalg.cholesky(covariance * 2.38**2 / size)
         for i in range(iterations):
-            moves[i], path[i] = self.advance(root), self.places
+            moves[i], path[i] = self.advance(root), self.thetas
             if (i + 1) % _BATCH:
                 continue
             late, accepted = path[i // 2 : i + 1], moves[i // 2 : i + 1].sum()
@@ -106,20 +109,20 @@ class _Chains:
             blend = (accepted * seen + trust * covariance) / (accepted + trust)
             root = np.linalg.cholesky((blend + 1e-9 * np.diag(blend.diagonal())) * 2.38**2 / size)
             if 2 * i < iterations:  # a lucky estimate must not hold a chain far from the mode
-                fresh = self._scores(self.places)[0]
-                self.heights = np.where(np.isfinite(fresh), fresh, self.heights)
+                fresh = self._scores(self.thetas)[0]
+                self.logliks = np.where(np.isfinite(fresh), fresh, self.logliks)
         return root
 
 
-def _first_covariance(problem: Bayesian, start: Any) -> tuple[np.ndarray, float]:
+def _first_covariance(ssm: StateSpaceModel, start: Any) -> tuple[np.ndarray, float]:
     """Return a guess at the posterior's covariance, and how many accepted moves it is worth."""
-    size = len(problem.names)
-    peak = getattr(start, "_surface", None)
-    if not isinstance(peak, Wald) or set(problem.names) - set(peak.names):
+    size = len(ssm.names)
+    earlier = getattr(start, "_result", None)
+    if not isinstance(earlier, Wald) or set(ssm.names) - set(earlier.names):
         return 0.01 * np.eye(size), size
-    order = [peak.names.index(name) for name in problem.names]
-    ratios = jacobians(peak.scales, peak.mle.theta)[order] / problem.stretches(problem.origin)
-    theirs = peak.covariance[np.ix_(order, order)] * np.outer(ratios, ratios)
+    order = [earlier.names.index(name) for name in ssm.names]
+    ratios = jacobians(earlier.scales, earlier.mle.theta)[order] / ssm.jacobians(ssm.theta0)
+    theirs = earlier.covariance[np.ix_(order, order)] * np.outer(ratios, ratios)
     root = repeatable(np.linalg.cholesky(inverse(inverse(theirs) + np.eye(size))), 2)
     return root @ root.T, 20 * size
 
@@ -188,55 +191,67 @@ def fit_mcmc(
     >>> fit.estimates.round(1).to_dict(), fit.converged
     ({'beta': 1.9, 'gamma': 0.5}, True)
     """
-    timing = Timing(step, season, knots, period, unit, initial_time)
-    known = start._guesses() if isinstance(start, Fit) else start
-    if start is not None and not hasattr(known, "items"):
-        raise TypeError(f"start must be a dict or a fit, not {checks.shown(start)}")
-    given = {} if known is None else {str(name): x for name, x in known.items()}
-    problem = Bayesian((cases, model, reports), priors, fixed, (given, start), timing)
-    if not problem.names:
+    given = parameters.guesses(start)
+    if not hasattr(priors, "items"):
+        raise TypeError(
+            f"priors must be a dict from names to SciPy distributions, not {checks.shown(priors)}"
+        )
+    series, form = CaseSeries(cases, unit, fewest=1), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        priors={str(name): law for name, law in priors.items()},
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+        step=step,
+        stochastic=True,
+        arguments=("priors", "fixed"),
+    )
+    if not ssm.names:
         raise ValueError("priors must name at least one parameter to estimate")
     if not isinstance(start, Fit):
-        by_name("start", given, "free parameter", problem.names)
+        by_name("start", given, "free parameter", ssm.names)
     chains = checks.whole("chains", chains, 1, 100)
-    most = MOST_NUMBERS // (10 * chains * len(problem.names))
+    most = MOST_NUMBERS // (10 * chains * len(ssm.names))
     draws, warmup = checks.whole("draws", draws, 10, most), checks.whole("warmup", warmup, 0, most)
     passes = chains * (_CANDIDATES + warmup + warmup // (2 * _BATCH) + draws)
-    particles = checked_work(problem, particles, passes, copies=chains)
+    particles = checked_work(ssm, particles, passes, copies=chains)
     generator = np.random.default_rng(variates.key(rng))
-    path, moves = np.empty((chains, draws, len(problem.names))), np.zeros(chains)
-    with Crew("sampling", passes) as crew:
-        swarms = [Swarm(problem, particles, crew) for _ in range(chains)]
-        sampler = _Chains(problem, swarms, crew, generator)
-        covariance, trust = _first_covariance(problem, start)
+    path, moves = np.empty((chains, draws, len(ssm.names))), np.zeros(chains)
+    with ThreadPool("sampling", passes) as pool:
+        filters = [Particles(ssm, particles, pool) for _ in range(chains)]
+        sampler = _Chains(ssm, filters, pool, generator)
+        covariance, trust = _first_covariance(ssm, start)
         if isinstance(start, Fit):
-            problem.origin = on_grid(problem.origin, 1 / covariance.diagonal())
-        sampler.begin(np.isin(problem.names, list(given)), np.linalg.cholesky(covariance))
+            ssm.theta0 = on_grid(ssm.theta0, 1 / covariance.diagonal())
+        sampler.begin(np.isin(ssm.names, list(given)), np.linalg.cholesky(covariance))
         root = sampler.warm_up(warmup, covariance, trust)
         for i in range(draws):
             moves += sampler.advance(root)
-            path[:, i] = sampler.places
+            path[:, i] = sampler.thetas
         middle = np.median(path, axis=(0, 1))
-        final = filtered(
-            problem, middle, (max(particles, 1_000), 2, 0), variates.key(generator), crew
-        )
-    values = np.stack([s.to_natural(x) for s, x in zip(problem._scales, path.T, strict=True)]).T
+        final = filtered(ssm, middle, (max(particles, 1_000), 2, 0), variates.key(generator), pool)
+    values = np.stack([s.to_natural(x) for s, x in zip(ssm.transforms, path.T, strict=True)]).T
     table = pd.DataFrame({"acceptance": moves / draws}, pd.RangeIndex(chains, name="chain"))
-    fitted = final._fitted(problem.series.index())
-    review = plausibility.review(problem, middle, np.nan_to_num(fitted["fitted"]))
+    fitted = final._fitted(ssm.series.index())
+    review = plausibility.review(ssm, middle, np.nan_to_num(fitted["fitted"]))
     quartiles = [
         prior.scale.to_estimation(prior.quantile(np.array([0.25, 0.75])))
-        for prior in problem.priors
+        for prior in ssm.priors.values()
     ]
     precision = (1.35 / np.ptp(quartiles, axis=1)) ** 2
-    details, remarks = step_bias.assess(problem, surrogate(problem), middle, precision)
+    details, remarks = assess_step(ssm, surrogate(ssm), middle, precision)
     if final.failure:
         review["doubts"].append(
             f"use the draws, since the medians do not allow the data: {final.failure}"
         )
         warnings.warn(review["doubts"][-1], stacklevel=2)
     return Posterior(
-        problem,
+        ssm,
         values,
         final,
         details={"chains": table} | details,

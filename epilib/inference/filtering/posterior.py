@@ -1,4 +1,4 @@
-"""A Bayesian problem, and the result of fitting it."""
+"""The result of a Bayesian fit: its draws, with R-hat and effective sizes (Vehtari et al. 2021)."""
 
 from __future__ import annotations
 
@@ -10,64 +10,16 @@ import numpy as np
 import pandas as pd
 
 from epilib.foundations import checks
-from epilib.inference.estimation.fit import Fit
-from epilib.inference.estimation.priors import Prior
-from epilib.inference.estimation.transforms import Scale, to_estimation
+from epilib.inference.estimation.transforms import to_estimation
 from epilib.inference.filtering.particle_filter import Filtered
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.stepped import Stepped, Timing
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.transmission import Transmission
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-
-
-class Bayesian(Stepped):
-    """A `Stepped` problem whose free parameters are those with priors.
-
-    `start` is some values by name, and whatever the user gave for them.
-    """
-
-    def __init__(
-        self, data: tuple[Any, Any, Any], laws: Any, fixed: Any, start: tuple, timing: Timing
-    ) -> None:
-        if not hasattr(laws, "items"):
-            raise TypeError(
-                f"priors must be a dict from names to SciPy distributions, not {checks.shown(laws)}"
-            )
-        self._laws = {str(name): law for name, law in laws.items()}
-        self._start, self._from_a_fit = start[0], isinstance(start[1], Fit)
-        self.priors: list[Prior] = []
-        medians = {
-            x: Prior(f"the prior of {x}", law).quantile(0.5) for x, law in self._laws.items()
-        }
-        super().__init__(*data, {"priors": medians, "fixed": fixed}, timing)
-
-    def _scales_at(self, start: dict[str, float]) -> dict[str, Scale]:
-        laws: dict[str, Any] = {}
-        for name in start:
-            laws[name] = self._laws.get(name, self._laws.get("beta") if "beta_" in name else None)
-            if laws[name] is None:
-                raise ValueError(f"give {name} a prior, or a value in fixed")
-        # For a symbol of undeclared sign, it is the prior that says whether it may be negative.
-        signs = {x: -1e-9 if laws[x].support()[0] < 0 else value for x, value in start.items()}
-        for name, scale in super()._scales_at(signs).items():
-            self.priors.append(Prior(f"the prior of {name}", laws[name], scale.limits))
-        return {name: prior.scale for name, prior in zip(start, self.priors, strict=True)}
-
-    def _inside(self, name: str, value: Any) -> float:
-        prior = self.priors[self.names.index(name)]
-        value = self._start.get(name, prior.quantile(0.5))
-        if self._from_a_fit:  # which knew nothing of the priors
-            value = np.clip(value, *prior.quantile(np.array([1e-4, 1 - 1e-4])))
-        return super()._inside(name, value)
-
-    def log_prior(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the log density of each row, up to a constant."""
-        pairs = zip(self.priors, thetas.T, strict=True)
-        return np.sum([prior.log_density(x) for prior, x in pairs], axis=0)
 
 
 def _diagnostics(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
@@ -105,19 +57,19 @@ class Posterior(CaseFit):
     """
 
     def __init__(
-        self, problem: Bayesian, draws: np.ndarray, final: Filtered, **verdict: Any
+        self, ssm: StateSpaceModel, draws: np.ndarray, final: Filtered, **verdict: Any
     ) -> None:
         index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
-        self.draws = pd.DataFrame(draws.reshape(len(index), -1), index, problem.names)
-        self.diagnostics, self._problem = _diagnostics(draws, problem.names), problem
+        self.draws = pd.DataFrame(draws.reshape(len(index), -1), index, ssm.names)
+        self.diagnostics, self._ssm = _diagnostics(draws, ssm.names), ssm
         # Not every SciPy distribution pickles, so only the priors' curves are kept.
         grids = np.linspace(self.draws.min(), self.draws.max(), 301).T
-        self._priors = [(x, p.density(x)) for p, x in zip(problem.priors, grids, strict=True)]
-        del problem.priors, problem._laws
+        self._priors = [(x, p.density(x)) for p, x in zip(ssm.priors.values(), grids, strict=True)]
+        ssm.priors = {}
         medians = self.draws.median().tolist()
-        surface: Any = SimpleNamespace(
-            names=problem.names,
-            scales=problem._scales,
+        result: Any = SimpleNamespace(
+            names=ssm.names,
+            scales=ssm.transforms,
             estimates=medians,
             best=medians,
             maximum=final.log_likelihood,
@@ -126,25 +78,25 @@ class Posterior(CaseFit):
         worst, fewest = self.diagnostics["r_hat"].max(), self.diagnostics["effective_size"].min()
         if worst > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE:
             noisy = verdict["details"]["chains"]["acceptance"].mean() < 0.08
-            surface.doubts.append(
+            result.doubts.append(
                 f"the chains have not mixed (R-hat {worst:.2f}, effective size {fewest:.0f}); "
                 + ("few moves were accepted, so use more particles" if noisy else "run them longer")
             )
         super().__init__(
-            surface,
-            problem.series,
-            final._fitted(problem.series.index()),
-            {name: partial(self._predict, name) for name in ["steps", *problem.processes]},
-            Transmission(problem, to_estimation(problem._scales, medians)),
-            clock=problem.clock(),
+            result,
+            ssm.series,
+            final._fitted(ssm.series.index()),
+            {name: partial(self._predict, name) for name in ["steps", *ssm.processes]},
+            Transmission(ssm, to_estimation(ssm.transforms, medians)),
+            clock=ssm.clock(),
             **verdict,
         )
 
     def _predict(self, process: str, runs: int, restart: bool, rng: Any) -> np.ndarray:
         """Simulate each run from a draw of its own."""
-        rows, fixed = self.draws.iloc[rng.integers(len(self.draws), size=runs)], self._problem.fixed
+        rows, fixed = self.draws.iloc[rng.integers(len(self.draws), size=runs)], self._ssm.fixed
         each = (fixed | row for row in rows.to_dict("records"))
-        return np.concatenate([self._problem.simulate(x, process, 1, restart, rng) for x in each])
+        return np.concatenate([self._ssm.simulate(x, process, 1, restart, rng) for x in each])
 
     def _interval(self, index: int, level: float) -> tuple[float, float]:
         low, high = self.draws.iloc[:, index].quantile(_tails(level))
@@ -153,7 +105,7 @@ class Posterior(CaseFit):
     def transmission(self, level: float = 0.95) -> pd.DataFrame:
         """Return the median "beta" with "lower" and "upper" quantiles, by phase of the cycle."""
         rows = self.draws.iloc[:: max(len(self.draws) // 2_000, 1)].to_numpy()
-        curves = [self._beta(to_estimation(self._problem._scales, row)) for row in rows]
+        curves = [self._beta(to_estimation(self._ssm.transforms, row)) for row in rows]
         table = np.quantile(curves, [0.5, *_tails(level)], axis=0)
         return pd.DataFrame(table.T, curves[0].index, ["beta", "lower", "upper"])
 

@@ -1,5 +1,7 @@
 """Spline states that are penalised for their misfit to a model's ODEs.
 
+See Ramsay, Hooker, Campbell and Cao (2007, J. R. Statist. Soc. B 69).
+
 The logarithm of each compartment is a cubic spline, with two knots for each report. The penalty is
 summed over three Gauss points between knots.
 """
@@ -13,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from epilib.dynamics.solvers import odes
 from epilib.dynamics.solvers.codegen import call
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.model import StateSpaceModel
 
 _KNOTS_A_REPORT = 2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -37,32 +39,32 @@ class Terms(NamedTuple):
 
     misfits: np.ndarray
     misfits_by_spline: sparse.csr_array
-    misfits_by_place: np.ndarray
+    misfits_by_theta: np.ndarray
     counts: np.ndarray
     counts_by_spline: sparse.csr_array
-    counts_by_place: np.ndarray
+    counts_by_theta: np.ndarray
 
 
 class Collocation:
-    """The splines of a problem. Compartments that no rate and no report reads are left out.
+    """The splines of a model. Compartments that no rate and no report reads are left out.
 
     The ODEs' solution at the `reference` theta sets the compartments' weights.
     """
 
-    def __init__(self, problem: Problem, reference: np.ndarray) -> None:
-        self.problem, series, system = problem, problem.series, problem.system
-        model, n = problem.model, len(system.compartments)
+    def __init__(self, ssm: StateSpaceModel, reference: np.ndarray) -> None:
+        self.ssm, series, compiled = ssm, ssm.series, ssm.compiled
+        model, n = ssm.process_model, len(compiled.compartments)
         # Deaths from R feed nothing back, so they do not count as reading it.
-        flows = [f for i, f in enumerate(model.flows.values()) if n + i in problem.counted]
-        needed = {x for i, x in enumerate(model.compartments) if i in problem.counted}
+        flows = [f for i, f in enumerate(model.flows.values()) if n + i in ssm.counted]
+        needed = {x for i, x in enumerate(model.compartments) if i in ssm.counted}
         for _ in range(n + 1):
             needed |= {x for flow in flows for x in model.compartments if flow.rate.has(x)}
             flows = [f for f in model.flows.values() if f.source in needed or f.target in needed]
         self.kept = [i for i, x in enumerate(model.compartments) if x in needed]
-        sources, targets = np.eye(n + 1)[system.ends.T][:, :, self.kept]
+        sources, targets = np.eye(n + 1)[compiled.ends.T][:, :, self.kept]
         self._changes, self._through = targets - sources, targets + sources
 
-        begin, width = problem.initial_time, series.step / _KNOTS_A_REPORT
+        begin, width = ssm.initial_time, series.step / _KNOTS_A_REPORT
         early = np.linspace(
             begin, series.times[0], max(round((series.times[0] - begin) / width), 1) + 1
         )
@@ -89,10 +91,10 @@ class Collocation:
 
         Chance moves log x with variance (flows through x) / x², so its inverse is the weight.
         """
-        problem = self.problem
-        course = problem.course(problem.values(theta))
-        solver = odes.Solver(problem.system, course._replace(times=self.times), 1e-6)
-        table, n = solver.solve(cumulative=True)[:, 0], len(course.state)
+        ssm = self.ssm
+        schedule = ssm.schedule_for(ssm.values(theta))
+        solver = odes.Solver(ssm.compiled, schedule._replace(times=self.times), 1e-6)
+        table, n = solver.solve(cumulative=True)[:, 0], len(schedule.state)
         states = table[:, self.kept]
         sizes = states.mean(axis=0) + 1e-9
         logs, gram = np.log(states + 1e-3 * sizes), sparse.csc_array(self._basis.T @ self._basis)
@@ -101,56 +103,56 @@ class Collocation:
 
     def states(self, spline: np.ndarray, basis: sparse.csr_array) -> np.ndarray:
         """Return every compartment at some times, with 0 for those left out."""
-        states = np.zeros((basis.shape[0], len(self.problem.system.compartments)))
+        states = np.zeros((basis.shape[0], len(self.ssm.compiled.compartments)))
         states[:, self.kept] = np.exp(basis @ spline.reshape(len(self.kept), -1).T)
         return states
 
     def terms(self, spline: np.ndarray, theta: np.ndarray) -> Terms:
         """Return the misfits for a penalty of 1, and the counts."""
-        problem, kept = self.problem, self.kept
-        system, course = problem.system, problem.course(problem.values(theta))
-        n, m, logs = len(course.state), len(system.flows), spline.reshape(len(kept), -1).T
+        ssm, kept = self.ssm, self.kept
+        compiled, schedule = ssm.compiled, ssm.schedule_for(ssm.values(theta))
+        n, m, logs = len(schedule.state), len(compiled.flows), spline.reshape(len(kept), -1).T
         states = self.states(spline, self._basis)
-        values = course.values_at(self.times)
+        values = schedule.values_at(self.times)
         size = m * (1 + n + values.shape[1])
-        table = _tabulate(system.partials.address, self.times, states, values, size)
+        table = _tabulate(compiled.partials.address, self.times, states, values, size)
         rates, partials = table[:, :m], table[:, m:].reshape(len(table), m, -1)
-        sizes, step = states[:, kept], problem.series.step
+        sizes, step = states[:, kept], ssm.series.step
         growth, scale = (
             rates @ self._changes / sizes,
             np.sqrt(step * self._spans)[:, None] * self._weights,
         )
         # The start is one more equation, for the compartments that it does not leave empty.
-        begun = course.state[kept] > 0
-        opening = np.where(begun, course.state[kept], 1.0)
+        begun = schedule.state[kept] > 0
+        opening = np.where(begun, schedule.state[kept], 1.0)
         gaps = begun * self._weights * ((self._at_start @ logs)[0] - np.log(opening))
         misfits = np.append((scale * (self._slope @ logs - growth)).T, gaps)
-        flows = problem.reports.of != "prevalence"
-        reported = self.states(spline, self.at_reports) * np.isin(range(n), problem.counted)
+        flows = ssm.reports.of != "prevalence"
+        reported = self.states(spline, self.at_reports) * np.isin(range(n), ssm.counted)
         counts = (
-            self._integral @ rates[:, problem.counted - n].sum(axis=1)
+            self._integral @ rates[:, ssm.counted - n].sum(axis=1)
             if flows
             else reported.sum(axis=1)
         )
 
         by_logs = partials[:, :, kept] * sizes[:, None, :]
-        by_place = np.zeros((len(table), m, len(theta)))
-        stretches = problem.stretches(theta)[problem.of_model]
-        by_place[:, :, problem.of_model] = (
-            partials[:, :, n + np.array(problem.chosen, int)] * stretches
+        by_theta = np.zeros((len(table), m, len(theta)))
+        jacobian = ssm.jacobians(theta)[ssm.in_process_model]
+        by_theta[:, :, ssm.in_process_model] = (
+            partials[:, :, n + np.array(ssm.chosen, int)] * jacobian
         )
         opened = np.zeros((len(kept), len(theta)))
-        starts = np.array(system.initial_partials(*course.values[0]), float)[
-            np.ix_(kept, problem.chosen)
+        starts = np.array(compiled.initial_partials(*schedule.values[0]), float)[
+            np.ix_(kept, ssm.chosen)
         ]
-        opened[:, problem.of_model] = (
-            -(begun * self._weights / opening)[:, None] * starts * stretches
+        opened[:, ssm.in_process_model] = (
+            -(begun * self._weights / opening)[:, None] * starts * jacobian
         )
-        pushed = -np.einsum("tfp,fi->itp", by_place, self._changes) * (scale / sizes).T[:, :, None]
-        misfits_by_place = np.vstack([*pushed, opened])
-        counts_by_place = np.zeros((len(counts), len(theta)))
+        pushed = -np.einsum("tfp,fi->itp", by_theta, self._changes) * (scale / sizes).T[:, :, None]
+        misfits_by_theta = np.vstack([*pushed, opened])
+        counts_by_theta = np.zeros((len(counts), len(theta)))
         if flows:
-            counts_by_place = self._integral @ by_place[:, problem.counted - n].sum(axis=1)
+            counts_by_theta = self._integral @ by_theta[:, ssm.counted - n].sum(axis=1)
 
         def rows(weights: np.ndarray, basis: sparse.csr_array) -> sparse.csr_array:
             data = basis.data * np.repeat(weights, np.diff(basis.indptr))
@@ -169,15 +171,15 @@ class Collocation:
         openings = sparse.block_diag([w * self._at_start for w in begun * self._weights], "csr")
         by_spline = sparse.vstack([*(sparse.hstack(row, "csr") for row in blocks), openings], "csr")
         if flows:
-            moved = by_logs[:, problem.counted - n].sum(axis=1)
+            moved = by_logs[:, ssm.counted - n].sum(axis=1)
             parts = [self._integral @ rows(column, self._basis) for column in moved.T]
         else:
             parts = [rows(column, self.at_reports) for column in reported[:, kept].T]
         return Terms(
             misfits,
             by_spline,
-            misfits_by_place,
+            misfits_by_theta,
             counts,
             sparse.hstack(parts, "csr"),
-            counts_by_place,
+            counts_by_theta,
         )

@@ -12,7 +12,7 @@ from scipy.sparse import linalg
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import odes
-from epilib.dynamics.solvers.schedule import Course
+from epilib.dynamics.solvers.schedule import Schedule
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation import multistart
@@ -22,8 +22,8 @@ from epilib.inference.matching.collocation import Collocation, Terms
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
 from epilib.inference.state_space.transmission import Transmission
 
@@ -42,7 +42,7 @@ class _Profile:
     """The reports' log-likelihood at the best splines, as a function of the parameters."""
 
     def __init__(self, splines: Collocation, penalty: float) -> None:
-        self.splines, self.problem, self.penalty = splines, splines.problem, penalty
+        self.splines, self.ssm, self.penalty = splines, splines.ssm, penalty
         # Recent thetas, each with its splines and how those follow it.
         self.known: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=24)
 
@@ -67,19 +67,19 @@ class _Profile:
         self, spline: np.ndarray, theta: np.ndarray
     ) -> tuple[float, np.ndarray, Terms, tuple]:
         """Return the penalised log-likelihood, its gradient, its terms and the reports' scores."""
-        problem, terms = self.problem, self.splines.terms(spline, theta)
-        seen, noise = problem.series.seen, problem.noise(problem.values(theta))
-        score = problem.reports._score(np.nan_to_num(problem.series.cases), terms.counts, *noise)
-        heights, by_count = seen * score[0], seen * score[1]
+        ssm, terms = self.ssm, self.splines.terms(spline, theta)
+        seen, noise = ssm.series.seen, ssm.noise(ssm.values(theta))
+        score = ssm.reports._score(np.nan_to_num(ssm.series.cases), terms.counts, *noise)
+        logliks, by_count = seen * score[0], seen * score[1]
         # Far below a report, Fisher's weight would be much too small.
-        weights = seen * noise[0] ** 2 / problem.reports._variance(terms.counts, *noise)[0]
+        weights = seen * noise[0] ** 2 / ssm.reports._variance(terms.counts, *noise)[0]
         weights = np.maximum(weights, abs(by_count) / terms.counts / 2)
-        height = heights.sum() - self.penalty / 2 * terms.misfits @ terms.misfits
+        loglik = logliks.sum() - self.penalty / 2 * terms.misfits @ terms.misfits
         gradient = (
             by_count @ terms.counts_by_spline
             - self.penalty * terms.misfits @ terms.misfits_by_spline
         )
-        return height, gradient, terms, (by_count, weights, seen * score[2])
+        return loglik, gradient, terms, (by_count, weights, seen * score[2])
 
     def _factorised(self, terms: Terms, weights: np.ndarray) -> linalg.SuperLU:
         matrix = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_spline
@@ -96,9 +96,9 @@ class _Profile:
 
     def smooth(self, spline: np.ndarray, theta: np.ndarray) -> tuple | None:
         """Find the best splines by Gauss and Newton's method."""
-        height, gradient, terms, scores = self._inner(spline, theta)
+        loglik, gradient, terms, scores = self._inner(spline, theta)
         for attempt in range(100):
-            if not np.isfinite(height + gradient.sum()):
+            if not np.isfinite(loglik + gradient.sum()):
                 return None
             solver = self._factorised(terms, scores[1])
             step = solver.solve(gradient)
@@ -108,24 +108,24 @@ class _Profile:
                 exact = self._newton(spline, theta, solver, gradient)
                 step = exact if exact @ gradient > 0 else step
             for size in 0.4 ** np.arange(14) / max(1, abs(step).max() / 3):
-                if (trial := self._inner(spline + size * step, theta))[0] > height:
-                    spline, (height, gradient, terms, scores) = spline + size * step, trial
+                if (trial := self._inner(spline + size * step, theta))[0] > loglik:
+                    spline, (loglik, gradient, terms, scores) = spline + size * step, trial
                     break
             else:
                 break
         return (spline, terms, scores, solver) if promise < 1e-3 else None
 
-    def _by_place(self, spline: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def _by_theta(self, spline: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Return the gradient of the penalised log-likelihood by the parameters."""
         _, _, terms, (by_count, _, by_rho) = self._inner(spline, theta)
         slope = (
-            by_count @ terms.counts_by_place - self.penalty * terms.misfits @ terms.misfits_by_place
+            by_count @ terms.counts_by_theta - self.penalty * terms.misfits @ terms.misfits_by_theta
         )
-        return slope + by_rho.sum() * ~self.problem.of_model * self.problem.stretches(theta)
+        return slope + by_rho.sum() * ~self.ssm.in_process_model * self.ssm.jacobians(theta)
 
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray) -> Evaluation | None:
-        problem, seen = self.problem, self.problem.series.seen
+        ssm, seen = self.ssm, self.ssm.series.seen
         try:
             found = self.smooth(self._guess(theta), theta)
         except (ValueError, RuntimeError):  # a negative start; a singular matrix
@@ -134,16 +134,16 @@ class _Profile:
             return None
         spline, terms, (by_count, weights, _), solver = found
         # How the splines follow the parameters, to first order: enough for the information.
-        rho = ~problem.of_model * problem.stretches(theta) / problem.noise(problem.values(theta))[0]
-        direct = weights[:, None] * (terms.counts_by_place + np.outer(terms.counts, rho))
-        pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_place
+        rho = ~ssm.in_process_model * ssm.jacobians(theta) / ssm.noise(ssm.values(theta))[0]
+        direct = weights[:, None] * (terms.counts_by_theta + np.outer(terms.counts, rho))
+        pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_theta
         follow = -solver.solve(pull + terms.counts_by_spline.T @ direct)
-        slopes = terms.counts_by_place + terms.counts_by_spline @ follow
-        point = problem.score(theta, terms.counts[seen], slopes[seen])
+        slopes = terms.counts_by_theta + terms.counts_by_spline @ follow
+        point = ssm.score(theta, terms.counts[seen], slopes[seen])
         # The gradient must be exact: by the implicit function theorem, with the true Hessian.
-        still = problem.score(theta, terms.counts[seen], terms.counts_by_place[seen]).gradient
+        still = ssm.score(theta, terms.counts[seen], terms.counts_by_theta[seen]).gradient
         adjoint = self._newton(spline, theta, solver, by_count @ terms.counts_by_spline)
-        through = _across(lambda moved: self._by_place(moved, theta), spline, adjoint)
+        through = _across(lambda moved: self._by_theta(moved, theta), spline, adjoint)
         point = point._replace(gradient=still + through)
         if not np.isfinite(point.gradient.sum() + point.information.sum()):
             return None
@@ -152,46 +152,46 @@ class _Profile:
 
     def forecast_error(self, theta: np.ndarray, horizon: int) -> float:
         """Return the mean square error, in log(1 + cases), of the ODEs run on from the splines."""
-        problem, series = self.problem, self.problem.series
-        values = problem.values(theta)
-        course, states = (
-            problem.course(values),
+        ssm, series = self.ssm, self.ssm.series
+        values = ssm.values(theta)
+        schedule, states = (
+            ssm.schedule_for(values),
             self.splines.states(self.spline_at(theta), self.splines.at_reports),
         )
         errors, rows = [], len(series.times)
         for row in range(0, rows - horizon, 1 + rows // _MOST_FORECASTS):
             times = series.times[row : row + horizon + 1]
-            inner = course.edges[(course.edges > times[0]) & (course.edges < times[-1])]
+            inner = schedule.edges[(schedule.edges > times[0]) & (schedule.edges < times[-1])]
             edges = np.concatenate([times[:1], inner, times[-1:]])
-            ahead = Course(times[1:], edges, course.values_at(edges[:-1]), states[row])
-            table = odes.Solver(problem.system, ahead, 1e-6).solve(cumulative=False)[:, 0]
-            means = float(values["rho"]) * table[:, problem.counted].sum(axis=1)
+            ahead = Schedule(times[1:], edges, schedule.values_at(edges[:-1]), states[row])
+            table = odes.Solver(ssm.compiled, ahead, 1e-6).solve(cumulative=False)[:, 0]
+            means = float(values["rho"]) * table[:, ssm.counted].sum(axis=1)
             errors += list(np.log1p(means) - np.log1p(series.cases[row + 1 : row + horizon + 1]))
         return float(np.nanmean(np.square(errors)))
 
 
 def _searches(
-    splines: Collocation, penalties: list[float], origins: list[np.ndarray]
+    splines: Collocation, penalties: list[float], thetas0: list[np.ndarray]
 ) -> dict[float, tuple[_Profile, Search]]:
-    """Search at each penalty in turn: from the origins, and then from the last one's best end."""
-    problem, searches, known = splines.problem, {}, list[tuple]()
+    """Search at each penalty in turn: from `thetas0`, and then from the last one's best end."""
+    ssm, searches, known = splines.ssm, {}, list[tuple]()
     with Progress("fitting") as progress:
         for penalty in penalties:
             profile = _Profile(splines, penalty)
             profile.known.extend(known)
-            search = Search(progress.counting(profile), problem.scales, problem.origin)
-            for theta in origins:
+            search = Search(progress.counting(profile), ssm.scales, ssm.theta0)
+            for theta in thetas0:
                 search.start_from(theta, 1e-4)
             if not search.maxima:
                 continue
             searches[penalty], best = (profile, search), search.maxima[0]
-            if best.level and best.end.information.diagonal().min() > 1e-3:
+            if best.stationary and best.end.information.diagonal().min() > 1e-3:
                 profile(best.end.theta)
-                origins, known = [best.end.theta], [profile.known[-1]]
+                thetas0, known = [best.end.theta], [profile.known[-1]]
     if not searches:
         raise ValueError(
             "no splines were found that suit both the data and the model; try a larger penalty, "
-            "or another start" + plausibility.causes(problem)
+            "or another start" + plausibility.causes(ssm)
         )
     return searches
 
@@ -247,13 +247,22 @@ def fit_profiling(
     >>> fit.estimates.round(2).tolist()
     [1.73, 0.54]
     """
-    series, form = Series(cases, unit, fewest=5), seasonality.season(season, knots, period)
-    problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
-    problem.require_free()
+    series, form = CaseSeries(cases, unit, fewest=5), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+    )
+    ssm.require_free()
     reports._require_whole(series.cases[series.seen])
     if reports._is_capped:
         raise ValueError("profiling needs a smooth likelihood: poisson or negative_binomial noise")
-    if loose := [name for name in reports.parameters[1:] if name in problem.names]:
+    if loose := [name for name in reports.parameters[1:] if name in ssm.names]:
         raise ValueError(
             f"profiling cannot estimate {loose[0]}, since splines absorb noise; fix it"
         )
@@ -263,16 +272,16 @@ def fit_profiling(
     horizon = checks.whole("horizon", horizon, 1, len(series.times) - 1)
 
     starts = multistart.checked_starts(starts)
-    problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
-    rigid = search_trajectories(TrajectoryLikelihood(problem), starts, 0.3)
-    reference = ProfileLikelihood(rigid, 1e-6).mle.theta if rigid.maxima else problem.origin
-    splines = Collocation(problem, reference)
-    origins = [problem.origin, reference][: 1 if starts == 1 else 2]
-    searches = _searches(splines, penalties.tolist(), origins)
+    ssm.solve(ssm.values(ssm.theta0))  # so that a fault at the start is named
+    rigid = search_trajectories(TrajectoryLikelihood(ssm), starts, 0.3)
+    reference = ProfileLikelihood(rigid, 1e-6).mle.theta if rigid.maxima else ssm.theta0
+    splines = Collocation(ssm, reference)
+    thetas0 = [ssm.theta0, reference][: 1 if starts == 1 else 2]
+    searches = _searches(splines, penalties.tolist(), thetas0)
     rows = {
-        weight: {"converged": search.maxima[0].level}
+        weight: {"converged": search.maxima[0].stationary}
         | {"forecast_error": profile.forecast_error(theta := search.maxima[0].end.theta, horizon)}
-        | {name: problem.values(theta)[name] for name in problem.names}
+        | {name: ssm.values(theta)[name] for name in ssm.names}
         for weight, (profile, search) in searches.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("penalty")
@@ -280,26 +289,26 @@ def fit_profiling(
     table.insert(0, "chosen", table.index == chosen)
     profile, search = searches[chosen]
     found = ProfileLikelihood(search, 1e-5, costly=True)
-    result = Wald(problem.scales, found.mle)  # whose profiles would each take as long as the fit
+    result = Wald(ssm.scales, found.mle)  # whose profiles would each take as long as the fit
     result.estimates, result.unidentified = found.estimates, found.unidentified
     result.doubts, result.maxima = found.doubts, found.maxima
 
-    values, spline = problem.values(theta := found.mle.theta), profile.spline_at(theta)
-    states = problem.states(splines.states(spline, splines.at_reports))
+    values, spline = ssm.values(theta := found.mle.theta), profile.spline_at(theta)
+    states = ssm.states(splines.states(spline, splines.at_reports))
     fitted = {"fitted": float(values["rho"]) * splines.terms(spline, theta).counts}
     fitted |= {name: sizes for name, sizes in states.items() if sizes.any()}
     if starts == 1 or len(search.maxima) > 1:
-        multistart.report(search, result, plausibility.Misfit.NONE)
-    review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
+        multistart.report(search, result, multistart.Misfit.NONE)
+    review = plausibility.review(ssm, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
     if lost := sorted(set(penalties.tolist()) - set(searches)):
         review["remarks"].append(f"no splines were found for the penalties {lost}")
     return CaseFit(
         result,
         series,
         fitted,
-        problem.simulators(values, "steps"),
-        Transmission(problem, theta),
-        clock=problem.clock(),
+        ssm.simulators(values, "steps"),
+        Transmission(ssm, theta),
+        clock=ssm.clock(),
         details={"penalties": table},
         doubts=review["doubts"],
         remarks=review["remarks"],

@@ -16,7 +16,7 @@ from epilib.inference.estimation.transforms import POSITIVE
 from epilib.inference.matching.gradient_regression import Regression
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.tsir import bootstrap
 
 
@@ -65,7 +65,7 @@ def fit_gradients(
     ['beta', 'amplitude', 'peak', 'mean_susceptibles', 'reporting_rate']
     """
     series, form = (
-        Series(cases, unit, fewest=12, trimmed=True),
+        CaseSeries(cases, unit, fewest=12, trimmed=True),
         seasonality.season(season, knots, period),
     )
     gamma, mu = (
@@ -89,7 +89,7 @@ def fit_gradients(
     result.unidentified, result.doubts = found.unidentified, found.doubts
     if found.best[-1] > 0.99 * model.size:
         result.unidentified, result.doubts = ["mean_susceptibles", form.names[0]], []
-    multistart.report(search, result, plausibility.Misfit.NONE)
+    multistart.report(search, result, multistart.Misfit.NONE)
     gradients = pd.DataFrame({"smoothed": model.slopes, "fitted": model.growth}, series.index())
     fitted = {
         "fitted": np.maximum(model.reporting * np.exp(model.smoothed) - 0.5, 0),

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import interpolate, linalg, sparse
 
 from epilib.dynamics.compartments.standard_models import sir
-from epilib.inference.estimation.optimise import Evaluation, Search, climb, least_squares
+from epilib.inference.estimation.optimise import Evaluation, Search, least_squares, maximise_locally
 from epilib.inference.estimation.transforms import POSITIVE, jacobians, to_estimation, to_natural
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
 from epilib.inference.state_space.transmission import PHASES
 from epilib.inference.tsir import bootstrap
@@ -56,7 +56,7 @@ class Regression:
     ancillary = 0.0
 
     def __init__(
-        self, series: Series, season: tuple, rates: tuple, trend: tuple, spacing: float
+        self, series: CaseSeries, season: tuple, rates: tuple, trend: tuple, spacing: float
     ) -> None:
         (self.form, self.period), (self.gamma, self.mu), self._trend = season, rates, trend
         self._spline = NaturalSpline(series.seen, spacing)
@@ -66,7 +66,7 @@ class Regression:
         self.scales = self.form.scales() | {"mean_susceptibles": POSITIVE}
         self._scales = list(self.scales.values())
 
-    def _smooth(self, series: Series) -> None:
+    def _smooth(self, series: CaseSeries) -> None:
         self.series, self.found = series, reconstruct(series, *self._trend)
         self.reporting = self.found.reporting
         self._logs = np.log((series.cases + 0.5) / self.reporting)
@@ -140,7 +140,9 @@ class Regression:
         theta, step = np.append(self.theta[:-1], 0), self.series.step
         bounds = np.array([*(scale.bounds for scale in self._scales), bootstrap.EXTRA_CASES]).T
         if start := self(theta):
-            theta = climb(self, start, np.ones(len(theta), bool), bounds, 1e-2, 20)[0].theta
+            theta = maximise_locally(self, start, np.ones(len(theta), bool), bounds, 1e-2, 20)[
+                0
+            ].theta
         growth, extra = self._growth(theta)[0], theta[-1]
         first = math.exp(theta[-2]) + self.found.deviations[0] - extra * self.found.totals[0]
         first -= (self._births[0] - (1 + extra) * self._incidence[0]) * step
@@ -155,7 +157,7 @@ class Regression:
             np.append(self.theta[:-2], [math.log(min(first, self.size)), self.theta[-1]])
         )
 
-    def again(self, series: Series) -> "Regression":
+    def again(self, series: CaseSeries) -> "Regression":
         """Fit other counts with the same settings."""
         other, bounds = copy.copy(self), np.array([scale.bounds for scale in self._scales]).T
         other._smooth(series)
@@ -163,7 +165,9 @@ class Regression:
         theta[-1] = max(theta[-1], math.log(1 - 1.5 * other.found.deviations.min()))
         if (start := other(theta)) is None:
             raise ValueError("the susceptibles would exceed the population")
-        other.settle_at(climb(other, start, np.ones(len(theta), bool), bounds, 1e-3, 30)[0].theta)
+        other.settle_at(
+            maximise_locally(other, start, np.ones(len(theta), bool), bounds, 1e-3, 30)[0].theta
+        )
         return other
 
     def values(self, parameters: np.ndarray) -> dict[str, float]:
@@ -211,8 +215,10 @@ class Regression:
     def simulate(self, process: str, *arguments: Any) -> np.ndarray:
         """Simulate Poisson reports."""
         model = sir(births="given"), Reports(of="incidence", noise="poisson")
-        problem = Problem(self.series, *model, ({}, self.fitted_model()), (self.form, self.period))
-        return problem.simulate(problem.fixed, process, *arguments)
+        ssm = StateSpaceModel(
+            self.series, *model, fixed=self.fitted_model(), season=self.form, period=self.period
+        )
+        return ssm.simulate(ssm.fixed, process, *arguments)
 
     def transmission(self, theta: np.ndarray) -> pd.Series:
         """Return β over its cycle."""

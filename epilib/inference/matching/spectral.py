@@ -16,11 +16,15 @@ from epilib.inference.estimation import multistart, step_bias
 from epilib.inference.estimation.optimise import Evaluation, inverse, principal_axes
 from epilib.inference.estimation.profile_likelihood import Wald
 from epilib.inference.estimation.transforms import to_natural, wrapped
-from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
+from epilib.inference.matching.trajectory_search import (
+    TrajectoryLikelihood,
+    scattered,
+    search_trajectories,
+)
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import STEPS_BETWEEN_REPORTS, Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import STEPS_BETWEEN_REPORTS, StateSpaceModel
 from epilib.inference.state_space.observation import Reports
 from epilib.inference.state_space.transmission import Transmission
 
@@ -32,17 +36,17 @@ _FINAL_RUNS = 120  # at least, for the covariance and the test of fit
 class _Spectra:
     """Summaries of a series: its log power in bands of frequency, and then two of its level."""
 
-    def __init__(self, problem: Problem, runs: int, rng: np.random.Generator) -> None:
-        self.problem, self.runs, self.rng = problem, runs, rng
-        frequencies = np.fft.rfftfreq(len(problem.series.times), problem.series.step)[1:]
+    def __init__(self, ssm: StateSpaceModel, runs: int, rng: np.random.Generator) -> None:
+        self.ssm, self.runs, self.rng = ssm, runs, rng
+        frequencies = np.fft.rfftfreq(len(ssm.series.times), ssm.series.step)[1:]
         cuts = np.unique(np.geomspace(3, len(frequencies) + 2, _BANDS + 1).round().astype(int)) - 3
         self._firsts, self._widths = cuts[:-1], np.diff(cuts[:-1], append=len(frequencies))
         self.frequencies = np.add.reduceat(frequencies, self._firsts) / self._widths
-        self.observed = self.summaries(problem.series.cases[None])[0]
+        self.observed = self.summaries(ssm.series.cases[None])[0]
 
     def summaries(self, cases: np.ndarray) -> np.ndarray:
         """Sum up each row of log(1 + cases). All get the data's gaps, filled in the same way."""
-        series, logs = self.problem.series, np.log1p(cases)
+        series, logs = self.ssm.series, np.log1p(cases)
         if not series.seen.all():
             logs = np.array(
                 [np.interp(series.times, series.times[series.seen], x[series.seen]) for x in logs]
@@ -54,12 +58,12 @@ class _Spectra:
 
     def cases(self, theta: np.ndarray, runs: int) -> np.ndarray:
         """Simulate reports."""
-        return self.problem.simulate(self.problem.values(theta), "steps", runs, False, self.rng)
+        return self.ssm.simulate(self.ssm.values(theta), "steps", runs, False, self.rng)
 
     def simulated(self, theta: np.ndarray, runs: int | None = None) -> np.ndarray | None:
         """Return the summaries of each run; None if the model cannot start."""
         try:
-            return self.summaries(self.cases(theta.clip(*self.problem.bounds), runs or self.runs))
+            return self.summaries(self.cases(theta.clip(*self.ssm.bounds), runs or self.runs))
         except ValueError:
             return None
 
@@ -85,20 +89,20 @@ class _End(NamedTuple):
 
     theta: np.ndarray
     slopes: np.ndarray
-    spread: np.ndarray
+    sd: np.ndarray
     runs: np.ndarray
-    level: bool
+    stationary: bool
 
     def moves(self, summaries: np.ndarray) -> np.ndarray:
         """Return how far each row, taken for data, would move the estimate."""
-        scaled = self.slopes / self.spread[:, None]
+        scaled = self.slopes / self.sd[:, None]
         bread = inverse(scaled.T @ scaled + 1e-6 * np.eye(len(self.theta)))
-        return (summaries - self.runs.mean(axis=0)) / self.spread @ scaled @ bread
+        return (summaries - self.runs.mean(axis=0)) / self.sd @ scaled @ bread
 
     def misfit(self, observed: np.ndarray) -> float:
         """Return the data's χ² about the runs, as a share of about the most that a run has."""
         gaps = np.vstack([observed, self.runs]) - np.median(self.runs, axis=0)
-        # Log power has a long lower tail, so each side has a spread of its own.
+        # Log power has a long lower tail, so each side has a variance of its own.
         sides = np.hstack([np.maximum(gaps, 0), np.minimum(gaps, 0)]) ** 2
         squares = sides @ (1 / (2 * sides[1:].mean(axis=0) + 1e-4))
         return squares[0] / (1.5 * np.quantile(squares[1:], 0.99) + 1e-9)
@@ -108,11 +112,11 @@ def _search(spectra: _Spectra, theta: np.ndarray, progress: Progress) -> _End | 
     """Take Gauss-Newton steps until they are lost in the error of simulation."""
     if (runs := spectra.simulated(theta)) is None:
         return None
-    steps, level = 0.03 * np.eye(len(theta)), False
+    steps, stationary = 0.03 * np.eye(len(theta)), False
     for attempt in range(15):
-        centre, spread = runs.mean(axis=0), runs.std(axis=0, ddof=1) + 0.01
+        centre, sd = runs.mean(axis=0), runs.std(axis=0, ddof=1) + 0.01
         slopes = spectra.slopes(theta, centre, steps)
-        scaled, gaps = slopes / spread[:, None], (spectra.observed - centre) / spread
+        scaled, gaps = slopes / sd[:, None], (spectra.observed - centre) / sd
         information = scaled.T @ scaled
         steps = _NUDGE * principal_axes(information + 50 * np.eye(len(theta)))
         step = np.linalg.solve(information + np.eye(len(theta)), scaled.T @ gaps)
@@ -123,30 +127,29 @@ def _search(spectra: _Spectra, theta: np.ndarray, progress: Progress) -> _End | 
         for size in np.array([1, 0.5, 0.2, 0.05]) / max(1, 2 * abs(step).max()):
             trial = spectra.simulated(theta + size * step)
             if trial is not None and (
-                trusted
-                or np.sum(((spectra.observed - trial.mean(axis=0)) / spread) ** 2) < gaps @ gaps
+                trusted or np.sum(((spectra.observed - trial.mean(axis=0)) / sd) ** 2) < gaps @ gaps
             ):
-                theta, runs = np.clip(theta + size * step, *spectra.problem.bounds), trial
+                theta, runs = np.clip(theta + size * step, *spectra.ssm.bounds), trial
                 break
         else:
             if attempt:
                 break
-        if level := bool(trusted and attempt):
+        if stationary := bool(trusted and attempt):
             break
     fresh = spectra.simulated(theta, max(_FINAL_RUNS, 2 * spectra.runs))
     if fresh is None:
         return None
-    return _End(theta, slopes, (spread + runs.std(axis=0, ddof=1) + 0.01) / 2, fresh, level)
+    return _End(theta, slopes, (sd + runs.std(axis=0, ddof=1) + 0.01) / 2, fresh, stationary)
 
 
 def _starts(spectra: _Spectra, count: int, progress: Progress) -> Iterator[np.ndarray]:
     """Yield the best of the user's start, trajectory matching's maxima and a wide scatter."""
-    problem, points = spectra.problem, [spectra.problem.origin]
-    if not problem.jumps_move and not problem.system.moving_a_jump(problem.system.compartments):
-        search = search_trajectories(TrajectoryLikelihood(problem), None, 0.15)
+    ssm, points = spectra.ssm, [spectra.ssm.theta0]
+    if not ssm.jumps_move and not ssm.compiled.moving_a_jump(ssm.compiled.compartments):
+        search = search_trajectories(TrajectoryLikelihood(ssm), None, 0.15)
         points += [maximum.end.theta for maximum in search.maxima[:3]]
-    scatter = multistart.scattered(problem, max(12 * len(problem.names), 2 * count))
-    scatter[1::2] = (scatter[1::2] + 5 * problem.origin) / 6
+    scatter = scattered(ssm, max(12 * len(ssm.names), 2 * count))
+    scatter[1::2] = (scatter[1::2] + 5 * ssm.theta0) / 6
     points += list(scatter)
     scores = [spectra.distance(progress.counting(spectra.simulated)(x, 6)) for x in points]
     yield from (points[i] for i in np.argsort(scores, kind="stable")[:count])
@@ -156,47 +159,52 @@ def _ends(spectra: _Spectra, starts: int | None) -> list[_End]:
     """Search, by default until an end reproduces the spectrum; return the ends, best first."""
     ends: list[_End] = []
     with Progress("fitting") as progress:
-        local = [spectra.problem.origin]
+        local = [spectra.ssm.theta0]
         for theta in local if starts == 1 else _starts(spectra, starts or 4, progress):
             ends += filter(None, [_search(spectra, theta, progress)])
-            if starts is None and any(x.level and x.misfit(spectra.observed) < 1 for x in ends):
+            if starts is None and any(
+                x.stationary and x.misfit(spectra.observed) < 1 for x in ends
+            ):
                 break
     if not ends:
         raise ValueError("the model cannot be simulated at the start, or near it")
     return sorted(
         ends,
-        key=lambda x: (not x.level or x.misfit(spectra.observed) > 1, spectra.distance(x.runs)),
+        key=lambda x: (
+            not x.stationary or x.misfit(spectra.observed) > 1,
+            spectra.distance(x.runs),
+        ),
     )
 
 
 def _result(spectra: _Spectra, end: _End) -> Wald:
-    problem, size = spectra.problem, len(end.theta)
+    ssm, size = spectra.ssm, len(end.theta)
     moves = end.moves(end.runs)
     # Noise in the slopes passes for information, and shortens every move by this factor.
-    shortening = 1 + len(end.spread) / (2 * spectra.runs * _NUDGE**2)
+    shortening = 1 + len(end.sd) / (2 * spectra.runs * _NUDGE**2)
     covariance = np.atleast_2d(np.cov(shortening * moves.T)) * (1 + 3 / len(moves))
     covariance += 1e-20 * np.eye(size)
     last = end.moves(spectra.observed)  # the fresh runs allow one more, finer step
-    level = end.level and last @ inverse(covariance) @ last < 4 * size + 4
-    theta = np.clip(end.theta + level * last, *problem.bounds)
+    stationary = end.stationary and last @ inverse(covariance) @ last < 4 * size + 4
+    theta = np.clip(end.theta + stationary * last, *ssm.bounds)
     gaps, scaled = (
-        (spectra.observed - end.runs.mean(axis=0)) / end.spread,
-        end.slopes / end.spread[:, None],
+        (spectra.observed - end.runs.mean(axis=0)) / end.sd,
+        end.slopes / end.sd[:, None],
     )
-    loglik = -gaps @ gaps / 2 - np.log(np.sqrt(2 * np.pi) * end.spread).sum()
-    theta = wrapped(problem._scales, theta, problem.origin)
+    loglik = -gaps @ gaps / 2 - np.log(np.sqrt(2 * np.pi) * end.sd).sum()
+    theta = wrapped(ssm.transforms, theta, ssm.theta0)
     result = Wald(
-        problem.scales, Evaluation(theta, loglik, scaled.T @ gaps, scaled.T @ scaled), covariance
+        ssm.scales, Evaluation(theta, loglik, scaled.T @ gaps, scaled.T @ scaled), covariance
     )
     # Slopes are made of noise where a parameter does nothing, and the search then shows no more.
     errors = np.sqrt(inverse(result.mle.information).diagonal())
-    result.unidentified = [x for x, error in zip(problem.names, errors, strict=True) if error > 0.7]
+    result.unidentified = [x for x, error in zip(ssm.names, errors, strict=True) if error > 0.7]
     if (misfit := end.misfit(spectra.observed)) > 1:
         result.doubts.append(
             f"no values tried reproduce the spectrum (its χ² is {1.5 * misfit:.2g} times that "
             "of the model's most unusual runs); try more starts, or another model or fixed values"
         )
-    elif not level:
+    elif not stationary:
         result.doubts.append(
             "the search did not converge; use more runs, or continue with start=fit"
         )
@@ -205,13 +213,13 @@ def _result(spectra: _Spectra, end: _End) -> Wald:
 
 def _step_bias(spectra: _Spectra, end: _End, result: Wald) -> tuple[dict, list[str]]:
     finer = copy.copy(spectra)
-    finer.problem = copy.copy(spectra.problem)
-    finer.problem.step /= 2
+    finer.ssm = copy.copy(spectra.ssm)
+    finer.ssm.step /= 2
     runs = finer.simulated(end.theta, len(end.runs))
     move = None if runs is None else -end.moves(runs.mean(axis=0))
     errors = np.sqrt(result.covariance.diagonal())
     # The two sets of runs differ by chance too, by a quarter of a standard error.
-    return step_bias.report(spectra.problem, result.mle.theta, move, errors, notable=1.0)
+    return step_bias.report(spectra.ssm.scales, result.mle.theta, move, errors, notable=1.0)
 
 
 def fit_spectrum(
@@ -265,21 +273,30 @@ def fit_spectrum(
     >>> round(float(fit.estimates["beta"]))
     2
     """
-    series, form = Series(cases, unit, fewest=32), seasonality.season(season, knots, period)
-    problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
-    problem.require_free()
-    problem.step = series.step / STEPS_BETWEEN_REPORTS
-    if step is not None:
-        problem.step = float(checks.real("step", series.length("step", step), 0, exclusive=True))
-    spectra = _Spectra(problem, checks.whole("runs", runs, 10, 2_000), checks.generator(rng))
-    spectra.cases(problem.origin, 1)  # so that a fault at the start is named
+    series, form = CaseSeries(cases, unit, fewest=32), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+        step=step,
+    )
+    ssm.require_free()
+    ssm.step = series.step / STEPS_BETWEEN_REPORTS if step is None else ssm.step
+    spectra = _Spectra(ssm, checks.whole("runs", runs, 10, 2_000), checks.generator(rng))
+    spectra.cases(ssm.theta0, 1)  # so that a fault at the start is named
     end, *others = ends = _ends(spectra, multistart.checked_starts(starts))
     result = _result(spectra, end)
     rows = [
-        [*to_natural(problem._scales, x.theta), x.misfit(spectra.observed), x.level] for x in ends
+        [*to_natural(ssm.transforms, x.theta), x.misfit(spectra.observed), x.stationary]
+        for x in ends
     ]
     result.maxima = pd.DataFrame(
-        rows, pd.RangeIndex(len(rows), name="maximum"), [*problem.names, "misfit", "converged"]
+        rows, pd.RangeIndex(len(rows), name="maximum"), [*ssm.names, "misfit", "converged"]
     )
     precision = inverse(result.covariance)
     if starts == 1:
@@ -292,7 +309,7 @@ def fit_spectrum(
     index = pd.Index(spectra.frequencies, name="frequency")
     details, remarks = _step_bias(spectra, end, result)
     details["spectra"] = pd.DataFrame({name: np.exp(x[:-2]) for name, x in logs.items()}, index)
-    review = plausibility.review(problem, theta, simulated.mean(axis=0))
+    review = plausibility.review(ssm, theta, simulated.mean(axis=0))
     if (extinct := np.mean(~simulated[:, -len(series.times) // 4 :].any(axis=1))) > 0.25:
         review["doubts"].append(
             f"{extinct:.0%} of the runs die out; add imports, or start elsewhere"
@@ -301,9 +318,9 @@ def fit_spectrum(
         result,
         series,
         {"fitted": simulated.mean(axis=0)},
-        problem.simulators(problem.values(theta), "steps"),
-        Transmission(problem, theta),
-        clock=problem.clock(),
+        ssm.simulators(ssm.values(theta), "steps"),
+        Transmission(ssm, theta),
+        clock=ssm.clock(),
         details=details,
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,

@@ -1,4 +1,8 @@
-"""Trajectory matching: the ODEs are the truth, and all the noise is in the reports."""
+"""Trajectory matching: the ODEs are the truth, and all the noise is in the reports.
+
+It is pomp's `traj_objfun` (King, Nguyen and Ionides 2016, J. Stat. Softw. 69), with exact
+gradients.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +16,8 @@ from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
 from epilib.inference.state_space.transmission import Transmission
 
@@ -104,24 +108,33 @@ def fit_trajectory(
         before = set(map(str, start)) if hasattr(start, "items") else set()
         unused = sorted(before & {*getattr(reports, "parameters", ())[1:]})
         reports, start, fixed = _without_dispersion(reports, start, fixed)
-    series, form = Series(cases, unit), seasonality.season(season, knots, period)
-    problem = Problem(series, model, reports, (start, fixed), (form, period), initial_time)
-    problem.require_free()
+    series, form = CaseSeries(cases, unit), seasonality.season(season, knots, period)
+    ssm = StateSpaceModel(
+        series,
+        model,
+        reports,
+        start=start,
+        fixed=fixed,
+        season=form,
+        period=period,
+        initial_time=initial_time,
+    )
+    ssm.require_free()
     if not squares:
         reports._require_whole(series.cases[series.seen])
     starts = multistart.checked_starts(starts)
-    problem.solve(problem.values(problem.origin))  # so that a fault at the start is named
-    likelihood = TrajectoryLikelihood(problem, squares)
+    ssm.solve(ssm.values(ssm.theta0))  # so that a fault at the start is named
+    likelihood = TrajectoryLikelihood(ssm, squares)
     search = search_trajectories(likelihood, starts)
     result = ProfileLikelihood(search, kinked=reports._is_capped)
-    result.quick = len(series.times) * len(problem.names) ** 2 <= _QUICK
+    result.quick = len(series.times) * len(ssm.names) ** 2 <= _QUICK
     multistart.report(search, result, misfit := likelihood.misfit(result.mle))
 
-    values = problem.values(theta := result.mle.theta)
-    table = problem.solve(values, slopes=True)[:, 0]
-    counts = table[:, problem.counted].sum(axis=1)
-    fitted = {"fitted": float(values["rho"]) * counts} | problem.states(table)
-    review = plausibility.review(problem, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
+    values = ssm.values(theta := result.mle.theta)
+    table = ssm.solve(values, slopes=True)[:, 0]
+    counts = table[:, ssm.counted].sum(axis=1)
+    fitted = {"fitted": float(values["rho"]) * counts} | ssm.states(table)
+    review = plausibility.review(ssm, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
     review["remarks"] += [f"least squares does not estimate {name}" for name in unused]
     if (
         not squares
@@ -132,7 +145,7 @@ def fit_trajectory(
             f"no values were found that allow the count at time {series.index()[never][0]}; "
             "try other starts, or negative-binomial noise"
         )
-    elif misfit == plausibility.Misfit.CLEAR:
+    elif misfit == multistart.Misfit.CLEAR:
         review["remarks"].append(
             "the ODEs miss the data by more than the reports' noise explains, so the intervals are "
             "too narrow; a fit with process noise would do better"
@@ -141,9 +154,9 @@ def fit_trajectory(
         result,
         series,
         fitted,
-        problem.simulators(values, "deterministic"),
-        Transmission(problem, theta),
-        clock=problem.clock(),
+        ssm.simulators(values, "deterministic"),
+        Transmission(ssm, theta),
+        clock=ssm.clock(),
         free=len(result.names) + squares,
         doubts=review["doubts"],
         remarks=review["remarks"],

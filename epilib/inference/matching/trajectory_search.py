@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,64 +12,89 @@ import numpy as np
 
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation import multistart
-from epilib.inference.estimation.optimise import Evaluation, Search, climb, least_squares, penalised
+from epilib.inference.estimation.optimise import (
+    Evaluation,
+    Search,
+    least_squares,
+    maximise_locally,
+    penalised,
+)
 from epilib.inference.estimation.transforms import to_estimation
 from epilib.inference.state_space import plausibility
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.model import StateSpaceModel
 
 _FORGIVING = 2.0  # a dispersion under which a report may be half or twice its mean
+_WIDTH = 2.5  # a guess may be this far off on its estimation scale: a factor of 12
 _HOPS = (0.7, 1.2, 0.3, 2.0)  # sizes, on the estimation scales
 
 
 @dataclass(frozen=True)
 class TrajectoryLikelihood:
-    """The likelihood, or the least-squares one. `Problem.solve` explains `rough` and `rows`."""
+    """The likelihood, or the least-squares one. For `rough` and `rows`, see the model's `solve`."""
 
-    problem: Problem
+    ssm: StateSpaceModel
     squares: bool = False
     rough: bool = False
     rows: int | None = None
 
     def __call__(self, theta: np.ndarray) -> Evaluation | None:
         """Score theta."""
-        problem = self.problem
-        values, seen = problem.values(theta), problem.series.seen[: self.rows]
+        ssm = self.ssm
+        values, seen = ssm.values(theta), ssm.series.seen[: self.rows]
         with np.errstate(all="ignore"):
             try:
-                table = problem.solve(values, slopes=True, rough=self.rough, rows=self.rows)
+                table = ssm.solve(values, slopes=True, rough=self.rough, rows=self.rows)
             except ValueError:  # a start that leaves S negative, say
                 return None
             table, jacobians = (
-                table[seen][:, :, problem.counted].sum(axis=2),
-                problem.stretches(theta),
+                table[seen][:, :, ssm.counted].sum(axis=2),
+                ssm.jacobians(theta),
             )
             counts, slopes = table[:, 0], np.zeros((len(table), len(theta)))
-            slopes[:, problem.of_model] = table[:, 1:] * jacobians[problem.of_model]
+            slopes[:, ssm.in_process_model] = table[:, 1:] * jacobians[ssm.in_process_model]
             if self.squares:
-                cases, rho = problem.series.cases[problem.series.seen], float(values["rho"])
-                slopes = rho * slopes + np.outer(counts, ~problem.of_model * jacobians)
+                cases, rho = ssm.series.cases[ssm.series.seen], float(values["rho"])
+                slopes = rho * slopes + np.outer(counts, ~ssm.in_process_model * jacobians)
                 found = least_squares(theta, cases - rho * counts, slopes, cases.max())
             else:
-                found = problem.score(theta, counts, slopes)
+                found = ssm.score(theta, counts, slopes)
             sound = np.isfinite(found.loglik + found.gradient.sum() + found.information.sum())
         return found if sound else None
 
     def true_counts(self, theta: np.ndarray, slopes: bool = False) -> np.ndarray:
         """Return what there is to report at each time."""
-        values = self.problem.values(theta)
-        table = self.problem.solve(values, slopes=slopes, rough=self.rough, rows=self.rows)
-        return table[:, 0, self.problem.counted].sum(axis=1)
+        values = self.ssm.values(theta)
+        table = self.ssm.solve(values, slopes=slopes, rough=self.rough, rows=self.rows)
+        return table[:, 0, self.ssm.counted].sum(axis=1)
 
-    def misfit(self, end: Evaluation) -> plausibility.Misfit:
+    def misfit(self, end: Evaluation) -> multistart.Misfit:
         """Judge what the solution misses."""
-        problem, seen = self.problem, self.problem.series.seen
+        ssm, seen = self.ssm, self.ssm.series.seen
         # Solved as it was scored: without slopes the steps differ, and may pass their limit.
-        counts, cases = self.true_counts(end.theta, slopes=True)[seen], problem.series.cases[seen]
-        rho, dispersion = problem.noise(problem.values(end.theta))
+        counts, cases = self.true_counts(end.theta, slopes=True)[seen], ssm.series.cases[seen]
+        rho, dispersion = ssm.noise(ssm.values(end.theta))
         errors = cases - rho * counts
-        variance = problem.reports._variance(counts, rho, dispersion)[0]
+        variance = ssm.reports._variance(counts, rho, dispersion)[0]
         variance = np.mean(errors**2) if self.squares else variance
         return plausibility.misfit(errors / np.sqrt(variance + 0.5), cases, rho * counts)
+
+
+def scattered(ssm: StateSpaceModel, count: int) -> np.ndarray:
+    """Return thetas about theta0; but all over the usual range of a phase, share or time."""
+    scales, theta0 = ssm.transforms, ssm.theta0
+    ends = theta0 + _WIDTH * np.array([[-1], [1]])
+    for i, scale in enumerate(scales):
+        if scale.cycle:
+            ends[:, i] = theta0[i] - math.pi, theta0[i] + math.pi
+        elif scale.usual:
+            ends[:, i] = scale.to_estimation(np.array(scale.usual))
+        elif scale.unit:  # whose sign may be wrong too
+            ends[:, i] += 2 * abs(theta0[i]) * np.array([-1, 1])
+    points = ends[0] + multistart.even_points(len(theta0), count) * (ends[1] - ends[0])
+    for group in (group for group in ssm.groups if group.sum() > 1):
+        shifts = (points - theta0)[:, group]
+        points[:, group] = theta0[group] + shifts[:, :1] + 0.1 * (shifts - shifts[:, :1])
+    return np.clip(points, *ssm.bounds)
 
 
 class Starts:
@@ -78,15 +104,15 @@ class Starts:
     So each start is first led in: under forgiving noise, and through ever more of the series.
     """
 
-    def __init__(self, problem: Problem, progress: Progress, effort: float = 1.0) -> None:
-        self.problem, self._progress = problem, progress
+    def __init__(self, ssm: StateSpaceModel, progress: Progress, effort: float = 1.0) -> None:
+        self.ssm, self._progress = ssm, progress
         # In solutions with their sensitivities, of which a short series can afford more.
-        self.effort = effort * min(700 + 150_000 / len(problem.series.times), 2_500)
-        self._forgiving = forgiving = copy.copy(problem)
-        forgiving.reports = replace(problem.reports, noise="negative_binomial")
+        self.effort = effort * min(700 + 150_000 / len(ssm.series.times), 2_500)
+        self._forgiving = forgiving = copy.copy(ssm)
+        forgiving.reports = replace(ssm.reports, noise="negative_binomial")
         forgiving.forced_dispersion = _FORGIVING
-        self._dispersion = ~problem.of_model & (np.array(problem.names) != "rho")
-        self._bounds = problem.bounds
+        self._dispersion = ~ssm.in_process_model & (np.array(ssm.names) != "rho")
+        self._bounds = ssm.bounds
 
     def spend(self, share: float = 1.0) -> None:
         """Count a solution against the effort."""
@@ -97,44 +123,46 @@ class Starts:
         self, theta: np.ndarray, rows: int | None = None
     ) -> tuple[float, np.ndarray]:
         """Return a score of the first rows, and theta with ρ and the dispersion by moments."""
-        problem, theta = self.problem, theta.copy()
+        ssm, theta = self.ssm, theta.copy()
         self.spend(0.25 if rows is None else 0.1)
         try:
-            counts = TrajectoryLikelihood(problem, rough=True, rows=rows).true_counts(theta)
+            counts = TrajectoryLikelihood(ssm, rough=True, rows=rows).true_counts(theta)
         except ValueError:
             return -np.inf, theta
-        seen = problem.series.seen[:rows]
-        counts, cases = counts[seen] + 1e-9, problem.series.cases[:rows][seen]
-        rho = problem.noise(problem.values(theta))[0]
-        if "rho" in problem.names:
+        seen = ssm.series.seen[:rows]
+        counts, cases = counts[seen] + 1e-9, ssm.series.cases[:rows][seen]
+        rho = ssm.noise(ssm.values(theta))[0]
+        if "rho" in ssm.names:
             rho = min(max(cases.sum() / counts.sum(), 1e-6), 0.98)
-            theta[problem.names.index("rho")] = problem.scales["rho"].to_estimation(rho)
+            theta[ssm.names.index("rho")] = ssm.scales["rho"].to_estimation(rho)
         means = rho * counts + 0.1
         excess = np.mean(((cases - means) ** 2 - means) / (means + 1) ** 2)
         if self._dispersion.any():
-            scale = problem._scales[self._dispersion.argmax()]
+            scale = ssm.transforms[self._dispersion.argmax()]
             theta[self._dispersion] = to_estimation([scale], [1 / np.clip(excess, 0.01, 1)])
         # Unlike a likelihood, this prefers an epidemic at the wrong time to none at all.
         return -float(np.sum((np.log1p(cases) - np.log1p(rho * counts)) ** 2)), theta
 
     def _forgivingly(self, rows: int, theta: np.ndarray) -> Evaluation | None:
-        self.spend(0.2 + 0.8 * rows / len(self.problem.series.times))
+        self.spend(0.2 + 0.8 * rows / len(self.ssm.series.times))
         return TrajectoryLikelihood(self._forgiving, rough=True, rows=rows)(theta)
 
     def _rows_of(self, counts: int) -> int:
-        seen = self.problem.series.seen
+        seen = self.ssm.series.seen
         return min(int(seen.cumsum().searchsorted(counts)) + 1, len(seen))
 
     def _fitted(self, theta: np.ndarray, rows: int, free: np.ndarray) -> np.ndarray | None:
-        precision = 0.3 if rows < len(self.problem.series.times) else 0.02
+        precision = 0.3 if rows < len(self.ssm.series.times) else 0.02
         held = partial(penalised, partial(self._forgivingly, rows), theta, precision)
         if (here := held(theta)) is None:
             return None
-        return climb(held, here, free & ~self._dispersion, self._bounds, 0.05, 15)[0].theta
+        return maximise_locally(held, here, free & ~self._dispersion, self._bounds, 0.05, 15)[
+            0
+        ].theta
 
     def _led_in(self, theta: np.ndarray, rows: int, held: int = -1) -> np.ndarray | None:
         """Fit the first rows, then twice as many, and so on."""
-        total, free = len(self.problem.series.times), np.arange(len(theta)) != held
+        total, free = len(self.ssm.series.times), np.arange(len(theta)) != held
         while (found := self._fitted(theta, rows, free)) is not None:
             if rows == total:
                 return np.where(self._dispersion, self._with_best_noise(found)[1], found)
@@ -143,11 +171,11 @@ class Starts:
 
     def _hops(self, search: Search, early: int) -> Iterator[np.ndarray | None]:
         """Move one parameter away from the best end, and hold it there while the others follow."""
-        problem = self.problem
-        groups = problem.groups or list(np.eye(len(problem.names), dtype=bool))
+        ssm = self.ssm
+        groups = ssm.groups or list(np.eye(len(ssm.names), dtype=bool))
         # β comes up at every other turn: it sets the rhythm of the epidemics.
         order = [x for group in groups[1:] or groups for x in (groups[0], group)]
-        opening = np.isin(problem.names, list(problem.opening))
+        opening = np.isin(ssm.names, list(ssm.initial_value_parameters))
         while search.maxima:
             best, uses = search.maxima[0].end, Counter[bytes]()
             for group in itertools.cycle(order):
@@ -163,7 +191,7 @@ class Starts:
                     yield (
                         theta
                         if theta is None
-                        else self._led_in(theta, len(problem.series.times), int(group.argmax()))
+                        else self._led_in(theta, len(ssm.series.times), int(group.argmax()))
                     )
 
     def _screened(self, points: np.ndarray, rows: int | None) -> Iterator[np.ndarray]:
@@ -174,9 +202,9 @@ class Starts:
 
     def candidates(self, search: Search, limited: bool = True) -> Iterator[np.ndarray]:
         """Yield starts: from the user's, from the best of a wide scatter, and near the best end."""
-        problem, size = self.problem, len(self.problem.names)
+        ssm, size = self.ssm, len(self.ssm.names)
         few, some = self._rows_of(max(size, 4)), self._rows_of(max(2 * size, 10))
-        points = multistart.scattered(problem, 24 * size + 1_000)
+        points = scattered(ssm, 24 * size + 1_000)
         at_first = self._screened(points[: 16 * size], some)
         throughout = self._screened(points[16 * size : 24 * size], None)
         unscreened, hops = iter(points[24 * size :]), self._hops(search, some)
@@ -184,10 +212,10 @@ class Starts:
         def led_in(source: Iterator, rows: int) -> Iterator[np.ndarray | None]:
             return (self._led_in(theta, rows) for theta in source)
 
-        turns = [led_in(at_first, some), led_in(throughout, len(problem.series.times))]
+        turns = [led_in(at_first, some), led_in(throughout, len(ssm.series.times))]
         turns += [led_in(unscreened, few), hops, hops, led_in(at_first, few)]
         turns += [led_in(unscreened, some), hops, hops]
-        sources = itertools.chain([led_in(iter([problem.origin]), some)], itertools.cycle(turns))
+        sources = itertools.chain([led_in(iter([ssm.theta0]), some)], itertools.cycle(turns))
         for source in itertools.islice(sources, 3_000):
             if limited and self.effort < 0:
                 return
@@ -198,19 +226,19 @@ class Starts:
 def search_trajectories(
     likelihood: TrajectoryLikelihood, starts: int | None, effort: float = 1.0
 ) -> Search:
-    """Search from the problem's origin, and then widely; `effort` scales how long."""
-    problem, rough = likelihood.problem, replace(likelihood, rough=True)
+    """Search from the user's start, and then widely; `effort` scales how long."""
+    ssm, rough = likelihood.ssm, replace(likelihood, rough=True)
     with Progress("fitting") as progress:
-        source = Starts(problem, progress, effort)
+        source = Starts(ssm, progress, effort)
 
         def counted(theta: np.ndarray) -> Evaluation | None:
             source.spend()
             return rough(theta)
 
-        search = Search(counted, problem.scales, problem.origin)
+        search = Search(counted, ssm.scales, ssm.theta0)
         # Binomial noise has walls, so even a local search needs leading in.
-        first = [problem.origin][problem.reports._is_capped :]
+        first = [ssm.theta0][ssm.reports._is_capped :]
         candidates = itertools.chain(first, source.candidates(search, starts is None))
-        patience = np.clip(300 / len(problem.series.times), 1, 4)
+        patience = np.clip(300 / len(ssm.series.times), 1, 4)
         multistart.explore(search, candidates, starts, rough.misfit, 5, patience)
     return search.continued(likelihood)

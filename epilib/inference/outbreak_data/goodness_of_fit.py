@@ -11,10 +11,10 @@ from scipy import stats
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation import multistart, priors
 from epilib.inference.estimation.fit import Fit
+from epilib.inference.estimation.multistart import Misfit
 from epilib.inference.estimation.optimise import FiniteDifferences, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.estimation.transforms import Scale, to_estimation
-from epilib.inference.state_space.plausibility import Misfit
 
 # One table for each group of like outbreaks; a key holds the group's (name, value) pairs.
 Tables = dict[tuple, pd.DataFrame]
@@ -129,7 +129,7 @@ class OutbreakFit(Fit):
         >>> fit.expected_counts()["expected"].round(3).tolist()
         [3.0, 1.0]
         """
-        return combined(self._counts(*self._surface.best))
+        return combined(self._counts(*self._result.best))
 
     def goodness_of_fit(self) -> pd.Series:
         """Return Pearson's test of `expected_counts`, with counts expected below 5 pooled.
@@ -140,7 +140,7 @@ class OutbreakFit(Fit):
         >>> list(fit.goodness_of_fit().index)
         ['chi_squared', 'degrees_of_freedom', 'p_value']
         """
-        return pearson(self._counts(*self._surface.best), len(self._surface.names))
+        return pearson(self._counts(*self._result.best), len(self._result.names))
 
     def posterior(self, prior: Any) -> Any:
         """Return the parameter's posterior, by quadrature, as a frozen SciPy distribution.
@@ -157,10 +157,10 @@ class OutbreakFit(Fit):
         >>> print(f"{fit.posterior(stats.uniform(0, 5)).mean():.2f}")
         1.25
         """
-        surface = self._surface
-        if len(surface.names) > 1:
-            raise ValueError(f"posterior() serves fits of one parameter, not of {surface.names}")
-        landmarks = [*surface.estimates, *self._interval(0, 0.95)]
+        result = self._result
+        if len(result.names) > 1:
+            raise ValueError(f"posterior() serves fits of one parameter, not of {result.names}")
+        landmarks = [*result.estimates, *self._interval(0, 0.95)]
         with Progress("posterior") as progress:
             curve = progress.counting(self._likelihood)
-            return priors.posterior(curve, surface.scales[0], landmarks, prior)
+            return priors.posterior(curve, result.scales[0], landmarks, prior)

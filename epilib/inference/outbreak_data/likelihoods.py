@@ -187,7 +187,7 @@ class SizeLikelihood(_ChainBinomialLikelihood):
         if dropping:
             with contextlib.suppress(ValueError):  # the second attempt says what is wrong
                 fit = super().fit(estimate_outside)
-                p, outside = self._unpack(tuple(fit._surface.best))
+                p, outside = self._unpack(tuple(fit._result.best))
                 if all(self.log_chances(g, p[g.rows], outside).min() > -15 for g in dropping):
                     return fit
             self._in_full = True

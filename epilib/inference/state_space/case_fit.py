@@ -14,7 +14,7 @@ from epilib.foundations import checks, threads
 from epilib.foundations.checks import Seed
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation.fit import Fit
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.case_series import CaseSeries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +31,8 @@ class CaseFit(Fit):
 
     def __init__(
         self,
-        surface: Any,
-        series: Series,
+        result: Any,
+        series: CaseSeries,
         fitted: dict[str, np.ndarray],
         simulators: Mapping[str, Callable[..., np.ndarray]],
         beta: Any,  # from theta to a Series of β
@@ -44,12 +44,12 @@ class CaseFit(Fit):
         remarks: Iterable[str] = (),
         guesses: dict[str, float] | None = None,
     ) -> None:
-        super().__init__(surface, doubts, remarks)
+        super().__init__(result, doubts, remarks)
         self._series, self._fitted, self._simulators, self._beta = series, fitted, simulators, beta
-        self._free, self.clock = free or len(surface.names), clock
+        self._free, self.clock = free or len(result.names), clock
         self._own_guesses = guesses
         self.details |= details or {}
-        if surface.unidentified:
+        if result.unidentified:
             warnings.warn(f"{self._undetermined()}. Fix some of them at known values", stacklevel=3)
 
     def _guesses(self) -> dict[str, float]:
@@ -82,7 +82,7 @@ class CaseFit(Fit):
         (26, 3)
         """
         reach = stats.norm.ppf((1 + float(checks.real("level", level, 0, 1, exclusive=True))) / 2)
-        theta, covariance = self._surface.mle.theta, self._surface.covariance
+        theta, covariance = self._result.mle.theta, self._result.covariance
         curve, nudges = self._beta(theta), 1e-6 * np.eye(len(theta))
         slopes = np.array([self._beta(theta + x) - self._beta(theta - x) for x in nudges]) / 2e-6
         beta, variances = curve.to_numpy(), np.einsum("it,ij,jt->t", slopes, covariance, slopes)
@@ -102,23 +102,25 @@ class CaseFit(Fit):
         >>> fit.profile("mean_susceptibles", [2.5e5, 3.5e5, 6e5]).idxmax().item()
         350000.0
         """
-        index, places = (
+        index, grid_points = (
             self._index(parameter),
             np.atleast_1d(checks.floats("values", values)).ravel(),
         )
-        for value in places:
+        for value in grid_points:
             checks.real(
                 f"each value of {parameter}",
                 value,
-                *self._surface.scales[index].limits,
+                *self._result.scales[index].limits,
             )
-        curve, heights = self._surface.profile(index), np.empty(len(places))
-        with Progress("profiling", len(places)) as progress:
-            for i in np.argsort(abs(places - self._surface.best[index])):  # outwards from the top
-                heights[i] = curve(places[i])
+        curve, logliks = self._result.profile(index), np.empty(len(grid_points))
+        with Progress("profiling", len(grid_points)) as progress:
+            for i in np.argsort(
+                abs(grid_points - self._result.best[index])
+            ):  # outwards from the maximum
+                logliks[i] = curve(grid_points[i])
                 progress.advance()
         self._reconsider()
-        return pd.Series(heights, pd.Index(places, name=parameter), name="log-likelihood")
+        return pd.Series(logliks, pd.Index(grid_points, name=parameter), name="log-likelihood")
 
     def simulate(
         self, *, runs: int = 1, process: str | None = None, restart: bool = False, rng: Seed = None

@@ -29,7 +29,7 @@ def _decimal_year(date: np.ndarray) -> float:
     return 1970 + year.astype(float) + (date - begin) / (end - begin)
 
 
-class Series:
+class CaseSeries:
     """Counts at evenly spaced times. A `unit` is counted from 1 January of the first year.
 
     Attributes
@@ -139,7 +139,7 @@ class Series:
             )
         return self.year
 
-    def with_cases(self, cases: np.ndarray) -> "Series":
+    def with_cases(self, cases: np.ndarray) -> "CaseSeries":
         """Return the series with other counts, and the same gaps."""
         other = copy.copy(self)
         other.cases = np.where(self.seen, cases, np.nan)

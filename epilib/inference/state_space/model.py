@@ -1,27 +1,29 @@
-"""A compartment model, its reports and a series of cases, joined by their parameters."""
+"""The state-space model: a hidden process, its observation and the data, joined by parameters."""
 
+import copy
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.compartments.renewal import Renewal, whole_steps
 from epilib.dynamics.solvers import odes, simulation
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
 from epilib.dynamics.solvers.schedule import (
-    Course,
-    course,
+    Schedule,
+    TimeGrid,
+    checked_schedule,
     in_whole_people,
     initial_state,
     split_at_jumps,
+    time_grid,
 )
 from epilib.foundations import checks, variates
-from epilib.foundations.checks import by_name
-from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.optimise import Evaluation
+from epilib.inference.estimation.priors import Prior
 from epilib.inference.estimation.transforms import (
     DISPERSION,
     SHARE,
@@ -30,223 +32,263 @@ from epilib.inference.estimation.transforms import (
     to_estimation,
     to_natural,
 )
-from epilib.inference.state_space.case_series import Series, is_date
+from epilib.inference.state_space import parameters
+from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.parameter_ranges import role_of, scales_of
-from epilib.inference.state_space.seasonality import PHASE, Season
+from epilib.inference.state_space.parameter_ranges import scales_of
+from epilib.inference.state_space.seasonality import Season, seasonal
 
 STEPS_BETWEEN_REPORTS = 20  # in a search
 _STEPS_LIKE_THE_ODES = 100
 
 
-@lru_cache(maxsize=32)
-def _seasonal(model: CompartmentModel, season: Season, period: float) -> CompartmentModel:
-    """Return the model with its parameter beta made to follow the seasons."""
-    beta = next((p for p in model.parameters if p.name == "beta"), None)
-    if beta is None or any(size.has(beta) for size in model.initial.values()):
-        raise ValueError("season= needs a parameter named beta, in the rates and not in the start")
-    time = sp.Symbol("time of year", real=True) if model.time is None else model.time
-    varying = {beta: season.formula.xreplace({PHASE: time / period})}
-    return replace(
-        model,
-        flows={
-            name: (*flow[:2], flow.rate.xreplace(varying)) for name, flow in model.flows.items()
-        },
-        parameters=[*season.symbols, *(p for p in model.parameters if p != beta)],
-        time=time,
-    )
-
-
-def lifted(states: np.ndarray) -> np.ndarray:
+def at_least_one(states: np.ndarray) -> np.ndarray:
     """Return starting sizes in which a fitted fraction of a case counts as one."""
     return np.where(states > 1e-9, np.maximum(states, 1), 0)
 
 
-class Problem:
-    """What methods that take a model share. Theta is the free parameters, on estimation scales."""
+def _require_kinds(model: Any, reports: Any, stochastic: bool) -> None:
+    if not isinstance(model, CompartmentModel | Renewal if stochastic else CompartmentModel):
+        kinds = "a CompartmentModel" + " or a Renewal" * stochastic
+        raise TypeError(f"model must be {kinds}, not {checks.shown(model)}")
+    if not isinstance(reports, Reports):
+        raise TypeError(f"reports must be a Reports, not {checks.shown(reports)}")
+    if isinstance(model, Renewal) and reports.of != "incidence":
+        raise ValueError(f"a renewal model has only incidence to report, not {reports.of}")
 
-    processes: tuple[str, ...] = ("deterministic", "steps", "exact")
-    arguments = ("start", "fixed")  # what the caller's user calls the two tables of values
-    spread = NO_RENEWAL
-    forced_dispersion: float | None = None
-    remarks: tuple[str, ...] = ()  # for the fit's message
-    euler = True  # as in `steps.advance`: steps stand in for the model in continuous time
+
+def _generation(model: Renewal, series: CaseSeries) -> float:
+    """Return a renewal model's step, stretched to divide the interval between reports."""
+    unit = f", in {series.unit}," if series.unit else ""
+    count = whole_steps(series.step, model.step, f"the interval between reports{unit}")
+    return series.step / count[0]
+
+
+def _doubtful_unit(model: Renewal, series: CaseSeries) -> str | None:
+    """Say why a renewal model's step seems to be in the wrong unit, if it does."""
+    reach = len(model.kernel) * model.step
+    if series.unit_is_assumed and series.unit == "days" and reach < 0.99 * series.step:
+        why = f"in days, so no generation lasts beyond {reach:g} of the {series.step:g}"
+        why += " between reports"
+    elif len(series.times) > 8 and reach > 0.75 * np.ptp(series.times):
+        why = f"in {series.unit or 'the units of the times'}, so a generation may last "
+        why += "nearly as long as the whole series"
+    else:
+        return None
+    return (
+        f"the renewal model's step={model.step:g} is {why}; if that is not meant, change "
+        "its step, and in any case say which unit= it is in"
+    )
+
+
+class StateSpaceModel:
+    """What every method that takes a model works on; a partially observed Markov process.
+
+    Theta is the free parameters, on their estimation scales. The rows of a solution are the
+    reports, after an unreported one if the model has a `lead_in`.
+
+    Parameters
+    ----------
+    series, model, reports
+        The data, the process model and the observation model.
+    start, fixed, season, period, initial_time, step
+        As the user gave them to a fit, but for the `season`, which has been checked.
+    priors : dict, optional
+        SciPy distributions by name. Then those parameters are the free ones, whatever `start` has.
+    stochastic : bool
+        Whether the process is one of whole people in binomial steps, as the filters need. If not,
+        it is the continuous one, a renewal model is refused, and any steps only stand in for it.
+    arguments : pair of str
+        What the user calls the free and the fixed values.
+
+    Attributes
+    ----------
+    names, scales, theta0
+        The free parameters, the estimation scale of each by name, and where a search starts.
+        `transforms` lists those scales.
+    chosen, in_process_model
+        Where the process model's free parameters are among its own, and among the free ones.
+    counted : numpy.ndarray
+        The columns of a solution whose sum is the true count.
+    grid : TimeGrid
+        The steps of a stochastic process.
+    """
+
+    grid: TimeGrid
 
     def __init__(
         self,
-        series: Series,
-        model: CompartmentModel,
+        series: CaseSeries,
+        model: CompartmentModel | Renewal,
         reports: Reports,
-        given: tuple[Any, Any],
-        season: tuple[Season, Any],
+        *,
+        season: Season,
+        start: Any = None,
+        fixed: Any = None,
+        priors: dict[str, Any] | None = None,
+        period: Any = None,
         initial_time: Any = None,
+        step: Any = None,
+        stochastic: bool = False,
+        arguments: tuple[str, str] = ("start", "fixed"),
     ) -> None:
-        for name, value, kind in [
-            ("model", model, CompartmentModel),
-            ("reports", reports, Reports),
-        ]:
-            if not isinstance(value, kind):
-                raise TypeError(f"{name} must be a {kind.__name__}, not {checks.shown(value)}")
-        self.series, self.reports, self.season = series, reports, season[0]
+        _require_kinds(model, reports, stochastic)
+        self.series, self.reports, self.season = series, reports, season
+        self.stochastic, self._arguments = stochastic, arguments
         self.noise_names = reports.parameters
-        self.step = series.step / _STEPS_LIKE_THE_ODES
-        self.cycle = None if self.season.kind == "constant" else series.period(season[1])
-        if self.cycle:
-            model = _seasonal(model, self.season, self.cycle)
-        self.model, self.system = model, model._system
-        system, n = self.system, len(model.initial)
-        if shared := set(reports.parameters) & set(system.parameters):
+        self.forced_dispersion: float | None = None
+        self.remarks: list[str] = []  # for the fit's message
+        self._renewal = model if isinstance(model, Renewal) else None
+        self.cycle = None if season.kind == "constant" else series.period(period)
+        flows = model._flows if isinstance(model, Renewal) else model
+        self.process_model = seasonal(flows, season, self.cycle) if self.cycle else flows
+        self.compiled = compiled = self.process_model._compiled
+        self.delta_index = compiled.parameters.index("delta") if self._renewal else NO_RENEWAL
+        if shared := set(reports.parameters) & set(compiled.parameters):
             raise ValueError(f"the model and the reports both have a parameter {shared.pop()}")
-        flows = reports.of != "prevalence"
-        self.counted = np.add(
-            reports._places(system.flows if flows else system.compartments), n * flows
-        )
+        self._set_observation(initial_time)
+        self._set_parameters(start, fixed, priors)
+        self.step = series.step / (STEPS_BETWEEN_REPORTS if stochastic else _STEPS_LIKE_THE_ODES)
+        if step is not None:
+            self.step = float(checks.real("step", series.length("step", step), 0, exclusive=True))
+        if stochastic:
+            self._set_steps(step)
+
+    def _set_observation(self, initial_time: Any) -> None:
+        """Find what is counted, and from when."""
+        series, compiled, flows = self.series, self.compiled, self.reports.of != "prevalence"
+        columns = self.reports._columns_among(compiled.flows if flows else compiled.compartments)
+        self.counted = np.add(columns, len(compiled.compartments) * flows)
         self.initial_time = series.times[0] - series.step
         if initial_time is not None:
-            self.initial_time = self._aligned(series.moment("initial_time", initial_time))
+            self.initial_time = series.moment("initial_time", initial_time)
+            if self._renewal and (lead := series.times[0] - self.initial_time) > 0:
+                # On the model's own grid, since a sliver of time would be a whole generation.
+                step = _generation(self._renewal, series)
+                count = whole_steps(lead, step, "the time from initial_time to the first report")
+                self.initial_time = series.times[0] - count[0] * step
         # A flow that is counted at the very start would have had no time to move anybody.
         if self.initial_time > series.times[0] - flows * 1e-6 * series.step:
             raise ValueError(
                 f"initial_time must be {'before' if flows else 'no later than'} the first row, "
                 f"at {series.index()[0]}, not {checks.shown(initial_time)}"
             )
-        start, self.fixed = map(self._on_the_clock, self._sorted(*given))
-        self.fixed = self._from_table(start) | self.fixed
-        known = [*system.parameters, *reports.parameters]
-        if missing := [name for name in known if name not in start | self.fixed]:
-            places = " or in ".join(dict.fromkeys(self.arguments))
-            raise ValueError(f"give a value for {', '.join(missing)}, in {places}")
-        start = {x: float(checks.real(f"the start of {x}", value)) for x, value in start.items()}
-        self.names = list(start)
-        self.chosen = [system.parameters.index(x) for x in self.names if x in system.parameters]
-        self.of_model = np.array([name in system.parameters for name in self.names], bool)
         # A flow's first report covers one interval, however early the model starts.
-        self._lead = int(flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9))
-        times = np.concatenate([[series.times[0] - series.step] * self._lead, series.times])
-        # Zeros hold the free parameters' places, until their starts have been checked.
-        own = {x: 0.0 if x in start else self.fixed[x] for x in system.parameters}
-        self._course = course(system, own, times, self.initial_time, state=np.zeros(n))
-        self.scales = self._scales_at(start)
-        self._scales = list(self.scales.values())
-        self.origin = to_estimation(self._scales, [self._inside(*pair) for pair in start.items()])
-        reports._numbers(0, values := self.values(self.origin))
-        self._course = self.course(values)
-        self.jumps_move = bool(system.moving_a_jump(self.names))
-        if not self.jumps_move:
-            self._course = split_at_jumps(system, self._course)
+        self.lead_in = int(flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9))
+        self.cases_by_row = np.concatenate([[np.nan] * self.lead_in, series.cases])
 
-    def _aligned(self, initial_time: float) -> float:
-        return initial_time
-
-    def _sorted(self, start: Any, fixed: Any) -> tuple[dict, dict]:
-        """Return the two dicts by name, with a lone beta spread over the season's parameters."""
-        known = [*self.system.parameters, *self.reports.parameters]
-        spread = self.season.kind != "constant"
-        if isinstance(start, Fit):  # which may be of another model
-            held = set(map(str, fixed)) if hasattr(fixed, "items") else set()
-            wanted = {*known, *["beta"] * spread} - held
-            start = {name: x for name, x in start._guesses().items() if name in wanted}
-        start, fixed = (
-            by_name(
-                argument, {} if values is None else values, "parameter", known + ["beta"] * spread
-            )
-            for argument, values in zip(self.arguments, [start, fixed], strict=True)
+    def _set_parameters(self, start: Any, fixed: Any, priors: dict[str, Any] | None) -> None:
+        """Sort the parameters into free and fixed, and find their scales and their schedule."""
+        series, compiled, free = self.series, self.compiled, start
+        if priors is not None:
+            free = {x: Prior(f"the prior of {x}", law).quantile(0.5) for x, law in priors.items()}
+        known = [*compiled.parameters, *self.reports.parameters]
+        free, fixed = (
+            parameters.dates_to_times(x, series, self.process_model, self.cycle, self.initial_time)
+            for x in parameters.free_and_fixed(free, fixed, known, self.season, self._arguments)
         )
-        if both := [name for name in start if name in fixed]:
-            raise ValueError(f"{both[0]} is in both {' and '.join(self.arguments)}; choose one")
-        if spread and "beta" in fixed and "beta" not in known:
-            raise ValueError("a spline has no one beta; its parameters are beta_1, beta_2, ...")
-        if spread and "beta" in start | fixed and self.arguments[0] != self.arguments[1]:
-            guesses = self.season.guesses((start | fixed)["beta"])
-            start = {x: guess for x, guess in guesses.items() if x not in fixed} | start
-        return {name: value for name, value in start.items() if name in known}, fixed
+        unset = set(compiled.parameters) - set(free | fixed)
+        self.fixed = parameters.covariates(series, unset, self.initial_time) | fixed
+        if missing := [name for name in known if name not in free | self.fixed]:
+            where = " or in ".join(dict.fromkeys(self._arguments))
+            raise ValueError(f"give a value for {', '.join(missing)}, in {where}")
+        free = {x: float(checks.real(f"the start of {x}", value)) for x, value in free.items()}
+        self.names = list(free)
+        self.chosen = [compiled.parameters.index(x) for x in free if x in compiled.parameters]
+        self.in_process_model = np.array([name in compiled.parameters for name in free], bool)
+        times = np.concatenate([[series.times[0] - series.step] * self.lead_in, series.times])
+        # Zeros stand for the free parameters, until their starts have been checked.
+        own = {x: 0.0 if x in free else self.fixed[x] for x in compiled.parameters}
+        state = np.zeros(len(compiled.compartments))
+        self.schedule = checked_schedule(compiled, own, times, self.initial_time, state)
+        self.priors = {} if priors is None else self._priors_within_range(free, priors)
+        self.scales = {x: prior.scale for x, prior in self.priors.items()} or self._scales_at(free)
+        self.transforms = list(self.scales.values())
+        rates = dict.fromkeys(set(free) - self.initial_value_parameters, 0.1 / series.step)
+        free |= parameters.start_under(self.priors, start) if self.priors else {}
+        inside = [parameters.interior(x, free[x], self.scales[x], rates.get(x)) for x in free]
+        self.theta0 = to_estimation(self.transforms, inside)
+        self.reports._numbers(0, values := self.values(self.theta0))
+        self.schedule = self.schedule_for(values)
+        self.jumps_move = bool(compiled.moving_a_jump(self.names))
+        if not self.jumps_move:
+            self.schedule = split_at_jumps(compiled, self.schedule)
 
-    def _on_the_clock(self, values: dict) -> dict:
-        """Turn dates into times: those at which a parameter changes, and parameters that are."""
-        series, found = self.series, dict(values)
-        for name, value in values.items():
-            if hasattr(value, "items") and any(is_date(when) for when, _ in value.items()):
-                steps = [(series.moment(f"each time of {name}", t), x) for t, x in value.items()]
-                if len(dict(steps)) < len(steps):
-                    raise ValueError(f"{name} has two values on one date")
-                if min(dict(steps)) > self.initial_time:
-                    when = series.written(self.initial_time)
-                    raise ValueError(f"{name} needs a value from the model's start, at {when}")
-                found[name] = dict(steps)
-            elif is_date(value) and name == "peak" and self.cycle:
-                found[name] = series.moment(name, value) / self.cycle % 1
-            elif is_date(value) and name in self.system.parameters:
-                if role_of(self.model, name).time:
-                    found[name] = series.moment(name, value)
-            else:
-                found[name] = series.length(name, value)
-        return found
-
-    def _from_table(self, start: dict) -> dict[str, dict]:
-        """Return the birth rate b and the population N of each interval, if nobody gave them."""
-        series, schedules = self.series, {}
-        begins = [min(self.initial_time, series.times[0] - series.step), *series.times[:-1]]
-        for name, column, unit in [("b", "births", series.step), ("N", "population", 1)]:
-            if (
-                name in self.system.parameters
-                and name not in start | self.fixed
-                and column in series.table
-            ):
-                values = series.filled(column) / unit
-                schedules[name] = (
-                    dict(zip(begins, values, strict=True)) if np.ptp(values) else values[0]
-                )
-        return schedules
+    def _priors_within_range(self, medians: dict, priors: dict[str, Any]) -> dict[str, Prior]:
+        laws = {name: parameters.prior_of(name, priors) for name in medians}
+        # For a symbol of undeclared sign, it is the prior that says whether it may be negative.
+        signs = {x: -1e-9 if laws[x].support()[0] < 0 else value for x, value in medians.items()}
+        scales = self._scales_at(signs)
+        return {x: Prior(f"the prior of {x}", law, scales[x].limits) for x, law in laws.items()}
 
     def _scales_at(self, start: dict[str, float]) -> dict[str, Scale]:
         given = dict(zip(self.reports.parameters, [SHARE, DISPERSION], strict=False))
         given |= self.season.scales() if self.cycle else {}
-        rows = self._course.values.copy()
-        rows[:, self.chosen] = [start[self.system.parameters[i]] for i in self.chosen]
+        rows = self.schedule.values.copy()
+        rows[:, self.chosen] = [start[self.compiled.parameters[i]] for i in self.chosen]
         with np.errstate(all="ignore"):
-            state = np.nan_to_num(np.array(self.system.initial(*rows[0]), float))
-        own = {name: start[name] for name in self.names if name in self.system.parameters}
-        scales = scales_of(self.model, self._course._replace(values=rows, state=state), own, given)
+            state = np.nan_to_num(np.array(self.compiled.initial(*rows[0]), float))
+        own = {name: start[name] for name in self.names if name in self.compiled.parameters}
+        scales = scales_of(
+            self.process_model, self.schedule._replace(values=rows, state=state), own, given
+        )
         return {name: (given | scales)[name] for name in self.names}
 
-    def _inside(self, name: str, value: float) -> float:
-        """Return a start, moved in from any end of its range, where the scale has no point."""
-        scale = self.scales[name]
-        low, high = scale.limits
-        value = min(float(checks.real(f"the start of {name}", value, low, high)), scale.largest)
-        if scale.unit or value not in (low, high):
-            return value
-        margin = 0.01 * (high - low) if high - low <= 2 else min(1.0, (high - low) / 2)
-        if high - low == np.inf and not scale.usual and name not in self.opening:
-            margin = 0.1 / self.series.step  # most likely a rate
-        return low + margin if value == low else high - margin
+    def _set_steps(self, given: Any) -> None:
+        """Lay out the steps of a stochastic process, and check that it can start."""
+        series, schedule, compiled = self.series, self.schedule, self.compiled
+        self.reports._require_whole(series.cases[series.seen])
+        if model := self._renewal:
+            if given is not None and self.step != model.step:
+                raise ValueError(
+                    f"step={given} differs from the renewal model's own, {model.step:g}; "
+                    "leave it out"
+                )
+            gaps = np.diff(schedule.times, prepend=self.initial_time)
+            self.step = (gaps / np.maximum((gaps / _generation(model, series)).round(), 1)).max()
+            checks.real("delta", schedule.values[:, self.delta_index].min(), 0, exclusive=True)
+            if remark := _doubtful_unit(model, series):
+                self.remarks.append(remark)
+                warnings.warn(remark, stacklevel=4)
+        self.grid = time_grid(schedule, self.step, schedule.edges[1 : 1 if model else -1])
+        if fault := compiled.fault(self.initial_time, schedule.state, schedule.values[0]):
+            raise fault
+        self.start_is_free = not self.initial_value_parameters.isdisjoint(self.names)
+        if not self.start_is_free:
+            in_whole_people(compiled, schedule.state)
+        everything = [*compiled.parameters, *self.reports.parameters]
+        self.free_columns = np.array([everything.index(name) for name in self.names], np.int64)
 
     @property
-    def opening(self) -> set[str]:
+    def initial_value_parameters(self) -> set[str]:
         """The parameters of the initial state."""
-        return {x.name for size in self.model.initial.values() for x in size.free_symbols}
+        return {x.name for size in self.process_model.initial.values() for x in size.free_symbols}
 
     @property
     def bounds(self) -> np.ndarray:
         """The least and the greatest theta."""
-        return np.array([scale.bounds for scale in self._scales]).T
+        return np.array([scale.bounds for scale in self.transforms]).T
 
     @property
     def groups(self) -> list[np.ndarray]:
         """A mask for each free parameter of the rates, β first. A spline's knots move as one."""
         knots = set(self.season.names) if self.season.kind == "spline" else {"beta"}
-        rated = {x.name for flow in self.model.flows.values() for x in flow.rate.free_symbols}
+        rated = {
+            x.name for flow in self.process_model.flows.values() for x in flow.rate.free_symbols
+        }
         sets = [knots, *({name} for name in self.names if name in rated - knots)]
         return [mask for names in sets if (mask := np.isin(self.names, list(names))).any()]
 
     def clock(self) -> str:
         """Say what was assumed about time."""
-        return self.series.clock(self.initial_time)
+        clock = self.series.clock(self.initial_time)
+        kind = "The renewal model's step is" if self._renewal else "Steps are at most"
+        return f"{clock} {kind} {self.series.lasting(self.step)}." if self.stochastic else clock
 
     def values(self, theta: np.ndarray) -> dict[str, Any]:
         """Return every parameter by name."""
         return self.fixed | dict(
-            zip(self.names, to_natural(self._scales, theta).tolist(), strict=True)
+            zip(self.names, to_natural(self.transforms, theta).tolist(), strict=True)
         )
 
     def noise(self, values: dict) -> tuple[float, float]:
@@ -256,21 +298,21 @@ class Problem:
         rho, dispersion, *_ = [*(float(values[name]) for name in self.noise_names), 1.0]
         return rho, dispersion
 
-    def stretches(self, theta: np.ndarray) -> np.ndarray:
+    def jacobians(self, theta: np.ndarray) -> np.ndarray:
         """Return each free parameter's derivative by its entry of theta."""
-        return jacobians(self._scales, theta)
+        return jacobians(self.transforms, theta)
 
-    def schedule(self, theta: np.ndarray) -> Course:
-        """Return the course with other parameters, and the state left as it is."""
-        rows = self._course.values.copy()
-        rows[:, self.chosen] = to_natural(self._scales, theta)[self.of_model]
-        return self._course._replace(values=rows)
+    def schedule_at(self, theta: np.ndarray) -> Schedule:
+        """Return the schedule with other parameters, and its state left as it is."""
+        rows = self.schedule.values.copy()
+        rows[:, self.chosen] = to_natural(self.transforms, theta)[self.in_process_model]
+        return self.schedule._replace(values=rows)
 
-    def course(self, values: dict) -> Course:
-        """Return the numbers that the solver takes."""
-        rows = self._course.values.copy()
-        rows[:, self.chosen] = [values[self.system.parameters[i]] for i in self.chosen]
-        return self._course._replace(values=rows, state=initial_state(self.system, rows[0]))
+    def schedule_for(self, values: dict) -> Schedule:
+        """Return the schedule for some values by name, with the state that they start from."""
+        rows = self.schedule.values.copy()
+        rows[:, self.chosen] = [values[self.compiled.parameters[i]] for i in self.chosen]
+        return self.schedule._replace(values=rows, state=initial_state(self.compiled, rows[0]))
 
     def solve(
         self, values: dict, *, slopes: bool = False, rough: bool = False, rows: int | None = None
@@ -279,41 +321,85 @@ class Problem:
 
         A `rough` one is for exploring, and is refused if it takes unusually many steps.
         """
-        times, edges, table, state = self.course(values)
+        times, edges, table, state = self.schedule_for(values)
         if rows is not None and rows < len(self.series.times):
-            times = times[: self._lead + rows]
+            times = times[: self.lead_in + rows]
             table = table[: edges.searchsorted(times[-1])]
             edges = np.append(edges[: len(table)], times[-1])
-        chosen, numbers = self.chosen if slopes else (), Course(times, edges, table, state)
-        solver = odes.Solver(self.system, numbers, 1e-6 if rough else 1e-9, chosen, rough=rough)
+        chosen, schedule = self.chosen if slopes else (), Schedule(times, edges, table, state)
+        solver = odes.Solver(self.compiled, schedule, 1e-6 if rough else 1e-9, chosen, rough=rough)
         most = (2_000 + 30 * len(times)) * (1 if rough else 100)
-        return solver.solve(cumulative=False, most_steps=most)[self._lead :]
+        return solver.solve(cumulative=False, most_steps=most)[self.lead_in :]
+
+    def in_steps_of(self, step: float) -> "StateSpaceModel":
+        """Return the same compartment model with another step."""
+        other = copy.copy(self)
+        other.step, other.grid = step, time_grid(self.schedule, step, self.schedule.edges[1:-1])
+        return other
+
+    def grid_at(self, theta: np.ndarray, *, varied: bool = False) -> TimeGrid:
+        """Return the steps for parameters that may move a jump.
+
+        If they are `varied` among the particles, each has its own jumps. No grid suits them all, so
+        the steps are made short beside the time between jumps.
+        """
+        if not self.jumps_move or self._renewal:
+            return self.grid
+        edges = split_at_jumps(self.compiled, self.schedule_at(theta)).edges
+        if not varied:
+            return time_grid(self.schedule, self.step, edges[1:-1])
+        between = np.diff(np.setdiff1d(edges, self.schedule.edges)).min(initial=np.inf)
+        return self.in_steps_of(np.clip(between / 8, self.step / 8, self.step)).grid
+
+    def parameter_table(self, theta: np.ndarray) -> np.ndarray:
+        """Return the process's parameters, ρ and the dispersion: a row for each piece of time."""
+        values = self.values(theta)
+        rows = np.empty((len(self.schedule.values), len(self.compiled.parameters) + 2))
+        rows[:, :-2], rows[:, -2:] = self.schedule.values, self.noise(values)
+        rows[:, self.free_columns] = [values[name] for name in self.names]
+        return rows
+
+    def initial_states(self, rows: np.ndarray) -> np.ndarray:
+        """Return the initial state for each row of parameters; NaN where there can be none."""
+        states = np.empty((len(rows), len(self.compiled.compartments)))
+        with np.errstate(all="ignore"):
+            for i, size in enumerate(self.compiled.initial(*rows.T[:-2])):
+                states[:, i] = size
+            rounding = 1e-15 * abs(states).sum(axis=1, keepdims=True)
+            sound = ((states >= -rounding) & (states <= 1e15)).all(axis=1, keepdims=True)
+        return np.where(sound, np.maximum(states, 0), np.nan)
+
+    @property
+    def compartments(self) -> list[str]:
+        """Those that users see: the first of the state, without a renewal model's past cases."""
+        return self.compiled.compartments[: 2 if self._renewal else None]
 
     def states(self, table: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the compartments' columns of a table of times × columns, by name."""
-        return dict(zip(self.system.compartments, table.T, strict=False))
+        """Return those compartments' columns of a table of times × columns, by name."""
+        return dict(zip(self.compartments, table.T, strict=False))
 
     def score(self, theta: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> Evaluation:
         """Score true counts at the first seen times; `slopes` are theirs by theta."""
         reports, (rho, dispersion) = self.reports, self.noise(self.values(theta))
         cases = self.series.cases[self.series.seen][: len(counts)]
-        stretches = self.stretches(theta)
-        heights, by_count, by_rho, by_spread = reports._score(cases, counts, rho, dispersion)
+        jacobian = self.jacobians(theta)
+        logliks, by_count, by_rho, by_dispersion = reports._score(cases, counts, rho, dispersion)
         variance, widening = reports._variance(counts, rho, dispersion)
         gradient, means, extra = by_count @ slopes, rho * slopes, np.zeros(len(theta))
         for i, name in enumerate(self.names):
-            if name == "rho" and not self.of_model[i]:
-                gradient[i] += by_rho.sum() * stretches[i]
-                means[:, i] += counts * stretches[i]
-            elif not self.of_model[i]:
-                gradient[i] += by_spread.sum() * stretches[i]
-                extra[i] = ((widening * stretches[i] / variance) ** 2).sum() / 2
+            if name == "rho" and not self.in_process_model[i]:
+                gradient[i] += by_rho.sum() * jacobian[i]
+                means[:, i] += counts * jacobian[i]
+            elif not self.in_process_model[i]:
+                gradient[i] += by_dispersion.sum() * jacobian[i]
+                extra[i] = ((widening * jacobian[i] / variance) ** 2).sum() / 2
+        # Fisher's information of a normal report: Σ ∇m ∇mᵀ / v + (v′ / v)² / 2.
         means /= np.sqrt(variance)[:, None]
         information = means.T @ means + np.diag(extra)
         if reports._is_capped:  # a true count that only just allows its report is on a cliff
             cliffs = slopes * np.where(counts < cases, np.sqrt(abs(by_count) / counts), 0)[:, None]
             information += cliffs.T @ cliffs
-        return Evaluation(theta, heights.sum(), gradient, information)
+        return Evaluation(theta, logliks.sum(), gradient, information)
 
     def true_counts(
         self, values: dict, process: str, runs: int, key: variates.Stream
@@ -321,17 +407,19 @@ class Problem:
         """Return what there is to report: runs × times."""
         if process == "deterministic":
             return np.tile(self.solve(values)[:, 0, self.counted].sum(axis=1), (runs, 1))
-        numbers = self.course(values)
-        numbers = numbers._replace(state=in_whole_people(self.system, lifted(numbers.state)))
+        schedule = self.schedule_for(values)
+        schedule = schedule._replace(
+            state=in_whole_people(self.compiled, at_least_one(schedule.state))
+        )
         step = self.step if process == "steps" else None
         tallies = simulation.simulate(
-            self.system, numbers, runs, step, key, self.spread, self.euler
+            self.compiled, schedule, runs, step, key, self.delta_index, not self.stochastic
         )
         counts = tallies[:, :, self.counted].sum(axis=2)
         return (
             counts
             if self.reports.of == "prevalence"
-            else np.diff(counts, prepend=0)[:, self._lead :]
+            else np.diff(counts, prepend=0)[:, self.lead_in :]
         )
 
     def simulate(
@@ -347,12 +435,17 @@ class Problem:
         """Return the ways to simulate reports, the usual one first."""
         return {name: partial(self.simulate, values, name) for name in [first, *self.processes]}
 
+    @property
+    def processes(self) -> tuple[str, ...]:
+        """The ways in which the process can be simulated."""
+        return ("steps",) if self._renewal else ("deterministic", "steps", "exact")
+
     def require_free(self, *, smooth: bool = True) -> None:
         """Refuse a fit with nothing to estimate, or with more parameters than counts."""
         if not 0 < len(self.names) <= self.series.seen.sum():
             raise ValueError(
-                f"{self.arguments[0]} must name from 1 to {self.series.seen.sum()} parameters to "
+                f"{self._arguments[0]} must name from 1 to {self.series.seen.sum()} parameters to "
                 f"estimate, not {len(self.names)}"
             )
         if smooth:
-            self.system.require_fixed_jumps(self.names)
+            self.compiled.require_fixed_jumps(self.names)

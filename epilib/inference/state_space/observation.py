@@ -1,11 +1,15 @@
-"""How true counts become reported ones."""
+"""The observation model: how true counts become reported ones.
+
+Each density is written once, in `_density`. It is lambdified with its derivatives for the methods
+that solve ODEs, and compiled for the filters' kernels.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +17,7 @@ import sympy as sp
 from scipy import special
 from sympy.codegen.cfunctions import log1p
 
+from epilib.dynamics.solvers.codegen import compile_scalar
 from epilib.foundations import checks
 from epilib.foundations.checks import Seed
 
@@ -24,10 +29,12 @@ _DISPERSIONS = {
     "negative_binomial": "k",
 }
 
+_CAPPED = ("binomial", "beta_binomial")  # which report no more than there are
+
 _Y, _N, _RHO, _D = sp.symbols("y n rho d", positive=True)
 
 
-def _law(noise: str) -> tuple[sp.Expr, sp.Expr]:
+def _density(noise: str) -> tuple[sp.Expr, sp.Expr]:
     """Return the log probability of y reports of n, and their variance; d is the dispersion."""
     mean, log_factorial = _RHO * _N, lambda x: sp.loggamma(x + 1)
 
@@ -38,7 +45,7 @@ def _law(noise: str) -> tuple[sp.Expr, sp.Expr]:
     if noise == "poisson":
         return _Y * sp.log(mean) - mean - log_factorial(_Y), mean
     if noise == "binomial":
-        return ways + _Y * sp.log(_RHO) + (_N - _Y) * sp.log(1 - _RHO), mean * (1 - _RHO)
+        return ways + _Y * sp.log(_RHO) + (_N - _Y) * log1p(-_RHO), mean * (1 - _RHO)
     if noise == "beta_binomial":
         odds = rising(_RHO * _D, _Y) + rising((1 - _RHO) * _D, _N - _Y) - rising(_D, _N)
         return ways + odds, mean * (1 - _RHO) * (_D + _N) / (_D + 1)
@@ -48,15 +55,54 @@ def _law(noise: str) -> tuple[sp.Expr, sp.Expr]:
 
 
 @cache
-def _compiled(noise: str) -> tuple[Callable, Callable]:
+def _lambdified(noise: str) -> tuple[Callable, Callable]:
     """Return the log probability with its derivatives, and the variance with one of its own."""
-    height, variance = _law(noise)
+    loglik, variance = _density(noise)
     modules = [{"polygamma": lambda _, x: special.digamma(x), "loggamma": special.gammaln}, "numpy"]
-    slopes = [height.diff(x) for x in (_N, _RHO, _D)]
+    slopes = [loglik.diff(x) for x in (_N, _RHO, _D)]
     return (
-        sp.lambdify((_Y, _N, _RHO, _D), [height, *slopes], modules, cse=True),
+        sp.lambdify((_Y, _N, _RHO, _D), [loglik, *slopes], modules, cse=True),
         sp.lambdify((_N, _RHO, _D), [variance, variance.diff(_D)], "numpy"),
     )
+
+
+class LogDensity(NamedTuple):
+    """The addresses of a report's log probability, in two parts, for `codegen.call_scalar`.
+
+    The `constant` part takes (y, d), and so may serve many particles. The `varying` part takes
+    (y, n, ρ, d).
+    """
+
+    constant: int
+    varying: int
+
+
+@cache
+def _compiled_density(noise: str) -> tuple[Any, Any]:
+    y, n, rho, d = reals = sp.symbols("y n rho d", real=True)
+    formula = _density(noise)[0].xreplace(dict(zip((_Y, _N, _RHO, _D), reals, strict=True)))
+    constant, varying = formula.as_independent(n, rho, as_Add=True)
+    # The cases not reported are counted first, or n would swamp a small shape that is added to it.
+    varying = varying.subs(n - y, sp.UnevaluatedExpr(n - y))
+    certain, impossible = sp.Eq(rho * n, 0) & sp.Eq(y, 0), sp.Eq(rho * n, 0)
+    if noise in _CAPPED:
+        certain |= sp.Eq(rho, 1) & sp.Eq(y, n)
+        impossible |= sp.Eq(rho, 1) | (y > n)
+    varying = sp.Piecewise(
+        (-constant, certain), (-sp.oo, impossible), (varying, True), evaluate=False
+    )
+    return compile_scalar(constant, (y, d)), compile_scalar(varying, reals)
+
+
+def log_density(noise: str) -> LogDensity:
+    """Return the density of a kind of noise, as the kernels call it."""
+    return LogDensity(*(part.address for part in _compiled_density(noise)))
+
+
+@cache
+def scaled_variance(noise: str) -> Any:
+    """Return the compiled variance of y / ρ, an estimate of the true count, by (n, ρ, d)."""
+    return compile_scalar(sp.expand(_density(noise)[1] / _RHO**2), (_N, _RHO, _D))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +150,7 @@ class Reports:
         """The names of the parameters: rho, and any dispersion."""
         return tuple(filter(None, ["rho", _DISPERSIONS[self.noise]]))
 
-    def _places(self, names: Sequence[str]) -> list[int]:
+    def _columns_among(self, names: Sequence[str]) -> list[int]:
         for column in self.columns or ():
             if column not in names:
                 kind = "compartments" if self.of == "prevalence" else "flows"
@@ -118,7 +164,7 @@ class Reports:
         """Return what there was to report at each time of a model's `solve` or `simulate`."""
         if not isinstance(path, pd.DataFrame):
             raise TypeError(f"path must be a model's table of results, not {checks.shown(path)}")
-        counts = path.iloc[:, self._places(list(path.columns))].sum(axis=1)
+        counts = path.iloc[:, self._columns_among(list(path.columns))].sum(axis=1)
         if self.of != "prevalence":
             runs = counts.groupby(level="run") if "run" in path.index.names else counts
             counts = counts - runs.shift(fill_value=0)
@@ -135,8 +181,10 @@ class Reports:
                 f"true_counts must lie from 0 to 1e15, not {checks.shown(true_counts)}"
             )
         rho, *rest = self.parameters
-        spreads = [checks.real(name, parameters[name], 0, 1e10, exclusive=True) for name in rest]
-        return counts, float(checks.real(rho, parameters[rho], 0, 1)), float([*spreads, 1][0])
+        dispersions = [
+            checks.real(name, parameters[name], 0, 1e10, exclusive=True) for name in rest
+        ]
+        return counts, float(checks.real(rho, parameters[rho], 0, 1)), float([*dispersions, 1][0])
 
     def sample(self, true_counts: Any, parameters: Any, *, rng: Seed = None) -> Any:
         """Draw a report of each true count; a Series keeps its index. Other parameters are ignored.
@@ -156,7 +204,11 @@ class Reports:
             shapes = rho * dispersion, (1 - rho) * dispersion
             cases = stream.binomial(whole, stream.beta(*shapes, counts.shape) if varies else rho)
         else:
-            luck = stream.gamma(dispersion, 1 / dispersion, counts.shape) if self._is_spread else 1
+            luck = (
+                stream.gamma(dispersion, 1 / dispersion, counts.shape)
+                if self._has_dispersion
+                else 1
+            )
             cases = stream.poisson(rho * counts * luck)
         if isinstance(true_counts, pd.Series):
             return pd.Series(cases, true_counts.index, name="cases")
@@ -173,19 +225,19 @@ class Reports:
             ) from None
         gaps, seen = np.isnan(seen), np.nan_to_num(seen, posinf=-1)
         self._require_whole(seen)
-        heights = self._score(seen, counts, rho, dispersion, 1e-9)[0]
+        logliks = self._score(seen, counts, rho, dispersion, 1e-9)[0]
         impossible = (seen > 0) & (rho * counts == 0)
         if self._is_capped:
             impossible |= (seen >= counts + 1) | ((rho == 1) & (seen <= counts - 1))
-        return np.where(gaps, 0.0, np.where(impossible, -np.inf, np.minimum(heights, 0.0)))
+        return np.where(gaps, 0.0, np.where(impossible, -np.inf, np.minimum(logliks, 0.0)))
 
     @property
     def _is_capped(self) -> bool:
         """Whether no more can be reported than there are."""
-        return self.noise in ("binomial", "beta_binomial")
+        return self.noise in _CAPPED
 
     @property
-    def _is_spread(self) -> bool:
+    def _has_dispersion(self) -> bool:
         return len(self.parameters) > 1
 
     def _require_whole(self, cases: np.ndarray) -> None:
@@ -207,10 +259,10 @@ class Reports:
         A binomial report y is impossible for n ≤ y − 1. From `margin` above that, the result goes
         on along its tangent, so that a search meets a slope and not a wall.
         """
-        formulas, rho = _compiled(self.noise)[0], min(max(rho, 1e-100), 1 - 1e-16)
+        formulas, rho = _lambdified(self.noise)[0], min(max(rho, 1e-100), 1 - 1e-16)
         if not self._is_capped:
-            height, *slopes = formulas(cases, np.maximum(counts, 1e-200), rho, dispersion)
-            return height, slopes[0], slopes[1], slopes[2] + 0 * height
+            loglik, *slopes = formulas(cases, np.maximum(counts, 1e-200), rho, dispersion)
+            return loglik, slopes[0], slopes[1], slopes[2] + 0 * loglik
         least = np.maximum(counts, 1e-200)
         allowed = np.maximum(least, cases - 1 + margin)
         below, share = np.divmod(allowed, 1)
@@ -219,15 +271,15 @@ class Reports:
         )
         low = np.where(below < cases, -np.inf, lower[0])
         with np.errstate(divide="ignore"):
-            height = np.logaddexp(low + np.log1p(-share), upper[0] + np.log(share))
-        odds = np.exp(low - height), np.exp(np.minimum(upper[0] - height, 400))
-        by_rho, by_spread = (
+            loglik = np.logaddexp(low + np.log1p(-share), upper[0] + np.log(share))
+        odds = np.exp(low - loglik), np.exp(np.minimum(upper[0] - loglik, 400))
+        by_rho, by_dispersion = (
             (1 - share) * odds[0] * lower[i] + share * odds[1] * upper[i] for i in (2, 3)
         )
         by_log = (odds[1] - odds[0]) * allowed
-        return height + by_log * np.log(least / allowed), by_log / least, by_rho, by_spread
+        return loglik + by_log * np.log(least / allowed), by_log / least, by_rho, by_dispersion
 
     def _variance(self, counts: np.ndarray, rho: float, dispersion: float) -> tuple:
         """Return the variance of each report, kept from 0, and its derivative by the dispersion."""
-        variance, slope = _compiled(self.noise)[1](counts, rho, dispersion)
+        variance, slope = _lambdified(self.noise)[1](counts, rho, dispersion)
         return variance + 0.1 * self._is_capped * np.minimum(counts, 1) + 1e-250, slope

@@ -14,7 +14,7 @@ import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import codegen
-from epilib.dynamics.solvers.schedule import Course
+from epilib.dynamics.solvers.schedule import Schedule
 from epilib.inference.estimation.transforms import SHARE, Scale, phase
 
 
@@ -103,20 +103,20 @@ def _range(symbol: sp.Symbol, role: Role, held: dict, free: dict) -> tuple[float
     return low, high
 
 
-def _unit(model: CompartmentModel, index: int, course: Course) -> float:
+def _unit(model: CompartmentModel, index: int, schedule: Schedule) -> float:
     """Return the least change of a free parameter that alters a rate or the start by half."""
-    system, n = model._system, len(course.state)
-    states = [np.maximum(course.state, 1.0), np.full(n, max(course.state.mean(), 1.0))]
-    times = np.linspace(course.edges[0], course.edges[-1], 8 if system.varies_in_time else 1)
+    compiled, n = model._compiled, len(schedule.state)
+    states = [np.maximum(schedule.state, 1.0), np.full(n, max(schedule.state.mean(), 1.0))]
+    times = np.linspace(schedule.edges[0], schedule.edges[-1], 8 if compiled.varies_in_time else 1)
 
     def sizes(change: float) -> np.ndarray:
-        values = course.values[0] + change * (np.arange(course.values.shape[1]) == index)
+        values = schedule.values[0] + change * (np.arange(schedule.values.shape[1]) == index)
         rates = [
-            codegen.evaluate(system.rates.address, t, t, state, values, len(system.flows))
+            codegen.evaluate(compiled.rates.address, t, t, state, values, len(compiled.flows))
             for t in times
             for state in states
         ]
-        return np.concatenate([*rates, system.initial(*values)])
+        return np.concatenate([*rates, compiled.initial(*values)])
 
     with np.errstate(all="ignore"):
         before = sizes(0)
@@ -127,13 +127,16 @@ def _unit(model: CompartmentModel, index: int, course: Course) -> float:
 
 
 def scales_of(
-    model: CompartmentModel, course: Course, starts: Mapping[str, float], known: Mapping[str, Scale]
+    model: CompartmentModel,
+    schedule: Schedule,
+    starts: Mapping[str, float],
+    known: Mapping[str, Scale],
 ) -> dict[str, Scale]:
-    """Return the scales of free parameters that are not `known`. `course` has them at `starts`."""
-    names = model._system.parameters
-    values = dict(zip(names, course.values[0].tolist(), strict=True))
+    """Return the scales of the free parameters not `known`. `schedule` has them at `starts`."""
+    names = model._compiled.parameters
+    values = dict(zip(names, schedule.values[0].tolist(), strict=True))
     steady = {
-        x for x, change in zip(names, np.ptp(course.values, axis=0), strict=True) if not change
+        x for x, change in zip(names, np.ptp(schedule.values, axis=0), strict=True) if not change
     }
     in_rates = {x.name for flow in model.flows.values() for x in flow.rate.free_symbols}
     scales = {}
@@ -158,10 +161,10 @@ def scales_of(
                     scale, cycle=None, usual=(max(low, start - cycle / 2), start + cycle)
                 )
         elif role.time:
-            span = course.edges[0], course.edges[-1]
+            span = schedule.edges[0], schedule.edges[-1]
             scale = Scale(low, high, unit=float(np.ptp(span)) / 10, usual=span)
         elif math.isinf(low) and math.isinf(high):
-            scale = Scale(unit=_unit(model, names.index(name), course))
+            scale = Scale(unit=_unit(model, names.index(name), schedule))
         elif high == 1 and low in (0, -1):
             scale = SHARE if low == 0 else Scale(low, high, usual=(-0.8, 0.8))
         else:

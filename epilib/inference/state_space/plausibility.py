@@ -5,7 +5,6 @@ A doubt denies convergence, and a remark only qualifies it. Each names its cause
 
 import math
 from collections.abc import Iterator
-from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
@@ -13,16 +12,17 @@ import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers.codegen import evaluate
-from epilib.dynamics.solvers.schedule import Course
+from epilib.dynamics.solvers.schedule import Schedule
+from epilib.inference.estimation.multistart import Misfit
 from epilib.inference.state_space import transmission
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 
 # ODEs mimic an epidemic that took off late by a fraction of a case, but not by less than this.
 FEWEST_IN_ODES = 0.1
 
 
-def too_few_counts(series: Series, parameters: int) -> Iterator[str]:
+def too_few_counts(series: CaseSeries, parameters: int) -> Iterator[str]:
     """Doubt a curve that is fitted to hardly any counts above 0."""
     if (count := int((series.cases > 0).sum())) < max(parameters, 2):
         yield (
@@ -31,7 +31,7 @@ def too_few_counts(series: Series, parameters: int) -> Iterator[str]:
         )
 
 
-def short_of_a_cycle(series: Series, cycle: float | None) -> Iterator[str]:
+def short_of_a_cycle(series: CaseSeries, cycle: float | None) -> Iterator[str]:
     """Doubt a seasonal shape that is fitted to less than one cycle."""
     span = np.ptp(series.times[series.seen]) + series.step
     if cycle and span < 0.98 * cycle:
@@ -41,7 +41,9 @@ def short_of_a_cycle(series: Series, cycle: float | None) -> Iterator[str]:
         )
 
 
-def of_counts(series: Series, reporting: np.ndarray, cycle: float | None) -> dict[str, list[str]]:
+def of_counts(
+    series: CaseSeries, reporting: np.ndarray, cycle: float | None
+) -> dict[str, list[str]]:
     """Return the "doubts" and the "remarks" about a fit that reconstructs the susceptibles."""
     doubts, remarks = list(short_of_a_cycle(series, cycle)), list[str]()
     fractions, rate = np.mean(series.cases[series.cases > 0] % 1 > 0) > 0.5, reporting.mean()
@@ -54,13 +56,13 @@ def of_counts(series: Series, reporting: np.ndarray, cycle: float | None) -> dic
     return {"doubts": doubts, "remarks": remarks}
 
 
-def _fitted_cycle(problem: Problem, course: Course) -> float | None:
+def _fitted_cycle(ssm: StateSpaceModel, schedule: Schedule) -> float | None:
     """Return the longest cycle whose shape is being estimated."""
-    if problem.cycle and set(problem.season.names) - {"beta"} & set(problem.names):
-        return problem.cycle
-    factors = (x for flow in problem.model.flows.values() for x in sp.Mul.make_args(flow.rate))
-    shapes = [x for x in factors if set(map(str, x.free_symbols)) & set(problem.names)]
-    return next(iter(transmission.cycles(problem.model, sp.Tuple(*shapes), course)), None)
+    if ssm.cycle and set(ssm.season.names) - {"beta"} & set(ssm.names):
+        return ssm.cycle
+    factors = (x for flow in ssm.process_model.flows.values() for x in sp.Mul.make_args(flow.rate))
+    shapes = [x for x in factors if set(map(str, x.free_symbols)) & set(ssm.names)]
+    return next(iter(transmission.cycles(ssm.process_model, sp.Tuple(*shapes), schedule)), None)
 
 
 @lru_cache(maxsize=32)
@@ -80,12 +82,12 @@ def _carriers(model: CompartmentModel) -> tuple[list[int], bool]:
     return [i for i, x in enumerate(model.compartments) if x in infected], imported
 
 
-def _first_cases(problem: Problem, course: Course) -> float:
-    places, imported = _carriers(problem.model)
-    state = course.state
+def _first_cases(ssm: StateSpaceModel, schedule: Schedule) -> float:
+    infected_indices, imported = _carriers(ssm.process_model)
+    state = schedule.state
     if state.sum() < 2 or imported:  # in shares of a population; or in no need of a first case
         return math.inf
-    return state[places].sum() if places else state[state > 1e-9].min()
+    return state[infected_indices].sum() if infected_indices else state[state > 1e-9].min()
 
 
 def _rise(counts: np.ndarray, first: int, middle: int) -> float:
@@ -94,19 +96,19 @@ def _rise(counts: np.ndarray, first: int, middle: int) -> float:
     return math.log(totals[middle] / totals[first]) / (middle - first)
 
 
-def _early_start(problem: Problem, values: dict, fitted: np.ndarray) -> Iterator[str]:
-    series, counts = problem.series, np.nan_to_num(problem.series.cases)
+def _early_start(ssm: StateSpaceModel, values: dict, fitted: np.ndarray) -> Iterator[str]:
+    series, counts = ssm.series, np.nan_to_num(ssm.series.cases)
     first, totals = int((counts > 0).argmax()), counts.cumsum()
     middle = int(totals.searchsorted(totals[-1] / 2))
-    wait = (series.times[first] - problem.initial_time) / series.step
+    wait = (series.times[first] - ssm.initial_time) / series.step
     if wait < 3.5 or middle <= first or totals[-1] < 20 or not series.seen[first:middle].all():
         return
     # Followed back at the pace of its rise, the epidemic would have been this small at the start.
-    rise, system = _rise(counts, first, middle), problem.system
+    rise, compiled = _rise(counts, first, middle), ssm.compiled
     if counts[first] * math.exp(-rise * wait) > 1e-3 * float(values["rho"]):
         return
-    may_wait = system.varies_in_time or len(problem._course.values) > 1
-    may_wait |= _carriers(problem.model)[1] or len(system.compartments) in system.ends[:, 0]
+    may_wait = compiled.varies_in_time or len(ssm.schedule.values) > 1
+    may_wait |= _carriers(ssm.process_model)[1] or len(compiled.compartments) in compiled.ends[:, 0]
     if not may_wait or _rise(fitted, first, middle) < 0.7 * rise:
         yield (
             f"the model starts {wait:.0f} reports before the first case, too long for an epidemic "
@@ -115,14 +117,16 @@ def _early_start(problem: Problem, values: dict, fitted: np.ndarray) -> Iterator
         )
 
 
-def _lasting_infection(problem: Problem, course: Course) -> Iterator[str]:
+def _lasting_infection(ssm: StateSpaceModel, schedule: Schedule) -> Iterator[str]:
     """Question a unit of time that nobody chose, if in it hardly anyone ever recovers."""
-    system, series, places = problem.system, problem.series, _carriers(problem.model)[0]
-    exits = np.isin(system.ends[:, 0], places) & ~np.isin(system.ends[:, 1], places)
+    compiled, series, infected_indices = ssm.compiled, ssm.series, _carriers(ssm.process_model)[0]
+    exits = np.isin(compiled.ends[:, 0], infected_indices) & ~np.isin(
+        compiled.ends[:, 1], infected_indices
+    )
     if series.unit and series.unit_is_assumed and exits.any():
-        state, now = np.maximum(course.state, 1), problem.initial_time
-        rates = evaluate(system.rates.address, now, now, state, course.values[0], len(exits))
-        pace = (rates / np.append(state, 1)[system.ends[:, 0]])[exits].max()
+        state, now = np.maximum(schedule.state, 1), ssm.initial_time
+        rates = evaluate(compiled.rates.address, now, now, state, schedule.values[0], len(exits))
+        pace = (rates / np.append(state, 1)[compiled.ends[:, 0]])[exits].max()
         if 0 < pace * np.ptp(series.times) < 1:
             yield (
                 f"an illness lasts {series.lasting(1 / pace)} on average, longer than the whole "
@@ -131,24 +135,24 @@ def _lasting_infection(problem: Problem, course: Course) -> Iterator[str]:
 
 
 def review(
-    problem: Problem, theta: np.ndarray, fitted: np.ndarray, fewest: float = 0.5
+    ssm: StateSpaceModel, theta: np.ndarray, fitted: np.ndarray, fewest: float = 0.5
 ) -> dict[str, list[str]]:
     """Return the "doubts" and the "remarks" about a model's fit, whose mean reports are given.
 
     Any start from less than one case is remarked on. One from less than the `fewest` is doubted:
     by default, what would round to nobody.
     """
-    values = problem.values(theta)
-    doubts = [*too_few_counts(problem.series, int(problem.of_model.sum()))]
+    values = ssm.values(theta)
+    doubts = [*too_few_counts(ssm.series, int(ssm.in_process_model.sum()))]
     try:
-        course = problem.course(values)
+        schedule = ssm.schedule_for(values)
     except ValueError:  # between two modes of a posterior
         return {"doubts": doubts, "remarks": []}
-    doubts += short_of_a_cycle(problem.series, _fitted_cycle(problem, course))
-    doubts += _early_start(problem, values, fitted)
-    remarks = [*problem.remarks, *_lasting_infection(problem, course)]
-    if (first := _first_cases(problem, course)) < 0.995:
-        chosen = not problem.opening.isdisjoint(problem.names)
+    doubts += short_of_a_cycle(ssm.series, _fitted_cycle(ssm, schedule))
+    doubts += _early_start(ssm, values, fitted)
+    remarks = [*ssm.remarks, *_lasting_infection(ssm, schedule)]
+    if (first := _first_cases(ssm, schedule)) < 0.995:
+        chosen = not ssm.initial_value_parameters.isdisjoint(ssm.names)
         (doubts if chosen and first < fewest else remarks).append(
             f"the infection starts with {first:.2g} of a person, less than one first case; "
             "fix it at 1, or start the model later"
@@ -156,19 +160,10 @@ def review(
     return {"doubts": doubts, "remarks": remarks}
 
 
-def causes(problem: Problem) -> str:
+def causes(ssm: StateSpaceModel) -> str:
     """Return what to add to a refusal: whatever in the data explains a search's failure."""
-    doubts = review(problem, problem.origin, np.zeros(len(problem.series.times)), 0)["doubts"]
+    doubts = review(ssm, ssm.theta0, np.zeros(len(ssm.series.times)), 0)["doubts"]
     return "".join(f". Note that {doubt}" for doubt in doubts)
-
-
-class Misfit(IntEnum):
-    """How far a fit misses the data, beyond what its own noise explains."""
-
-    NONE = 0
-    SLIGHT = 1
-    CLEAR = 2
-    GROSS = 3
 
 
 def misfit(residuals: np.ndarray, cases: np.ndarray, fitted: np.ndarray) -> Misfit:

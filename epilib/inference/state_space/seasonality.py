@@ -1,18 +1,28 @@
-"""Forms of β(t), written once in SymPy for the compartment model and for the regressions."""
+"""Every form of β(t) that a fit's `season=` can name.
+
+A `Season` is a formula, which `seasonal` puts into a model's rates. A `Calendar` is log β as a
+linear model, for TSIR's regression.
+"""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from epilib.dynamics.compartments.model import CompartmentModel
+from epilib.dynamics.compartments.standard_models import sinusoid
 from epilib.foundations import checks
 from epilib.inference.estimation import transforms
 from epilib.inference.estimation.transforms import POSITIVE, SHARE, Scale
+from epilib.inference.state_space.case_series import CaseSeries
 
 PHASE = sp.Symbol("phase", real=True)  # the share of the cycle that has passed
+# England's school holidays, as first and last days of the year (Keeling and Rohani 2008).
+HOLIDAYS = ((356, 6), (100, 115), (200, 251), (300, 307))
 
 
 def bump(phase: Any, index: int, count: int) -> sp.Expr:
@@ -33,7 +43,7 @@ class Season:
         if kind == "sinusoid":
             amplitude, peak = sp.Symbol("amplitude", positive=True), sp.Symbol("peak", real=True)
             self.symbols += [amplitude, peak]
-            self.formula = beta * (1 + amplitude * sp.cos(2 * sp.pi * (PHASE - peak)))
+            self.formula = beta * sinusoid(amplitude, PHASE - peak)
         elif kind == "spline":
             self.symbols = list(sp.symbols(f"beta_1:{knots + 1}", positive=True))
             logs = (sp.log(b) * bump(PHASE, i, knots) for i, b in enumerate(self.symbols))
@@ -84,3 +94,73 @@ def season(kind: Any, knots: Any, period: Any = None) -> Season:
     unused = {"period": period is not None and kind == "constant"}
     warn_if_unused(f"season={kind!r}", 4, **unused, knots=knots != 6 and kind != "spline")
     return _season(kind, knots if kind == "spline" else 0)
+
+
+@lru_cache(maxsize=32)
+def seasonal(model: CompartmentModel, season: Season, period: float) -> CompartmentModel:
+    """Return the model with its parameter beta made to follow the seasons."""
+    beta = next((p for p in model.parameters if p.name == "beta"), None)
+    if beta is None or any(size.has(beta) for size in model.initial.values()):
+        raise ValueError("season= needs a parameter named beta, in the rates and not in the start")
+    time = sp.Symbol("time of year", real=True) if model.time is None else model.time
+    varying = {beta: season.formula.xreplace({PHASE: time / period})}
+    return replace(
+        model,
+        flows={
+            name: (*flow[:2], flow.rate.xreplace(varying)) for name, flow in model.flows.items()
+        },
+        parameters=[*season.symbols, *(p for p in model.parameters if p != beta)],
+        time=time,
+    )
+
+
+def _share_in_holidays(phases: np.ndarray, width: float, holidays: Any) -> np.ndarray:
+    spans = checks.floats("holidays", holidays)
+    if spans.ndim != 2 or spans.shape[1] != 2 or ((spans < 1) | (spans > 366)).any():
+        raise ValueError(
+            f"holidays must be pairs of days from 1 to 366, not {checks.shown(holidays)}"
+        )
+    days = np.floor(np.add.outer(phases, width * np.linspace(-0.5, 0.5, 29)[1::2]) % 1 * 365.25) + 1
+    away = [(days - first) % 366 <= (last - first) % 366 for first, last in spans]
+    return np.any(away, axis=0).mean(axis=1)
+
+
+class Calendar:
+    """log β as a linear model: a row for each step, and one for each phase at which it is shown.
+
+    A step takes the infectives of one row to those of the next, so it belongs to the time of the
+    first of the two.
+    """
+
+    def __init__(
+        self, series: CaseSeries, kind: Any, period: Any, knots: Any, holidays: Any
+    ) -> None:
+        kind = checks.choice("season", kind, ("periods", "dates", "terms", "spline", "constant"))
+        self.cycle = None if kind == "constant" else series.period(period)
+        cycle = self.cycle or 26 * series.step
+        phases, count = series.times[:-1] / cycle % 1, round(cycle / series.step)
+        self.phases = (np.arange(count) + 0.5) / count
+        if kind == "constant":
+            self.names, self.rows, self.shown = (
+                ["beta"],
+                np.ones((len(phases), 1)),
+                np.ones((count, 1)),
+            )
+        elif kind == "terms":
+            self.names = ["beta_term", "beta_holiday"]
+            away = (_share_in_holidays(x, 1 / count, holidays) for x in (phases, self.phases))
+            self.rows, self.shown = (np.column_stack([1 - share, share]) for share in away)
+        elif kind == "spline":
+            form = season(kind, knots)
+            self.names = form.names
+            self.rows, self.shown = (
+                form.at(x, [1.0] * len(form.names))[1] for x in (phases, self.phases)
+            )
+        else:
+            checks.whole("the number of reports in a cycle", count, 2, 60, "Use season='spline'")
+            slots = np.floor(phases * count + 1e-6).astype(int) % count
+            slots = (slots[0] + np.arange(len(slots))) % count if kind == "periods" else slots
+            self.names = [f"beta_{k + 1}" for k in range(count)]
+            self.rows, self.shown = np.eye(count)[slots], np.eye(count)
+            turns = np.exp(2j * np.pi * phases) @ self.rows
+            self.phases = np.angle(turns) / (2 * np.pi) % 1  # each period's mean place in the year

@@ -9,8 +9,8 @@ import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import codegen
-from epilib.dynamics.solvers.schedule import Course
-from epilib.inference.state_space.model import Problem
+from epilib.dynamics.solvers.schedule import Schedule
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.parameter_ranges import number, waves
 
 PHASES = np.linspace(0, 1, 53)
@@ -59,9 +59,9 @@ def _frequencies(model: CompartmentModel, part: sp.Basic) -> list[sp.Expr]:
     return list(dict.fromkeys(turns.diff(model.time) for turns in timed))
 
 
-def cycles(model: CompartmentModel, part: sp.Basic, course: Course) -> list[float]:
+def cycles(model: CompartmentModel, part: sp.Basic, schedule: Schedule) -> list[float]:
     """Return the periods of the waves in time that a part of the model holds, longest first."""
-    values = dict(zip(model._system.parameters, course.values[0].tolist(), strict=True))
+    values = dict(zip(model._compiled.parameters, schedule.values[0].tolist(), strict=True))
     speeds = [abs(number(frequency, values)) for frequency in _frequencies(model, part)]
     return sorted((1 / speed for speed in speeds if speed > 0), reverse=True)
 
@@ -69,36 +69,36 @@ def cycles(model: CompartmentModel, part: sp.Basic, course: Course) -> list[floa
 class Transmission:
     """β(t) as a function of theta: over a cycle if it repeats at `centre`, and else by time."""
 
-    def __init__(self, problem: Problem, centre: np.ndarray) -> None:
-        self.problem, self.centre = problem, centre
+    def __init__(self, ssm: StateSpaceModel, centre: np.ndarray) -> None:
+        self.ssm, self.centre = ssm, centre
 
-    def _at(self, course: Course, times: np.ndarray) -> np.ndarray:
+    def _at(self, schedule: Schedule, times: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            beta = _compiled(self.problem.model)(times, *course.values_at(times).T)
+            beta = _compiled(self.ssm.process_model)(times, *schedule.values_at(times).T)
         return beta + np.zeros(len(times))
 
-    def _periods(self, course: Course) -> list[float]:
+    def _periods(self, schedule: Schedule) -> list[float]:
         """Return the lengths after which β may repeat. A constant does so after next to no time."""
-        model = self.problem.model
-        return [*cycles(model, formula(model), course), 1e-9 * self.problem.series.step]
+        model = self.ssm.process_model
+        return [*cycles(model, formula(model), schedule), 1e-9 * self.ssm.series.step]
 
     @cached_property
     def _repeating(self) -> int | None:
         """Which of those it repeats after, throughout."""
-        course, count = self.problem.schedule(self.centre), 20 * len(self.problem.series.times)
+        schedule, count = self.ssm.schedule_at(self.centre), 20 * len(self.ssm.series.times)
         # Uneven times, so that no wave can keep in step with them.
-        since = np.ptp(course.edges) * (np.arange(count) * 0.6180339887 % 1)
-        beta = self._at(course, course.edges[0] + since)
-        for i, period in enumerate(self._periods(course)):
-            if np.allclose(beta, self._at(course, course.edges[0] + since % period), 1e-7, 0):
+        since = np.ptp(schedule.edges) * (np.arange(count) * 0.6180339887 % 1)
+        beta = self._at(schedule, schedule.edges[0] + since)
+        for i, period in enumerate(self._periods(schedule)):
+            if np.allclose(beta, self._at(schedule, schedule.edges[0] + since % period), 1e-7, 0):
                 return i
         return None
 
     def __call__(self, theta: np.ndarray) -> pd.Series:
         """Return β."""
-        course, series = self.problem.schedule(theta), self.problem.series
+        schedule, series = self.ssm.schedule_at(theta), self.ssm.series
         if self._repeating is None:
-            return pd.Series(self._at(course, series.times), series.index())
-        period, begin = self._periods(course)[self._repeating], course.edges[0]
+            return pd.Series(self._at(schedule, series.times), series.index())
+        period, begin = self._periods(schedule)[self._repeating], schedule.edges[0]
         times = begin + (PHASES * period - begin) % period
-        return pd.Series(self._at(course, times), pd.Index(PHASES, name="phase"))
+        return pd.Series(self._at(schedule, times), pd.Index(PHASES, name="phase"))

@@ -1,5 +1,7 @@
 """Intervals for TSIR and gradient matching, by the parametric bootstrap.
 
+See Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+
 A regression's own errors do not apply to either. Noise in the reports is in both sides of it, and
 the susceptibles are reconstructed from the same counts. So the fitted model is simulated, with
 noise like the data's, and the whole fit is made again.
@@ -19,7 +21,7 @@ from scipy import stats
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation.profile_likelihood import Wald
 from epilib.inference.estimation.transforms import Scale, wrapped
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.case_series import CaseSeries
 
 _ROUNDS, _PILOTS, _REPLICATES = 2, 16, 100
 _WINDOWS = (1, 2, 4, 8)  # reports over which process noise may best be measured
@@ -48,7 +50,7 @@ class Noise(NamedTuple):
 class Regression(Protocol):
     """A fit that can be simulated, and made again."""
 
-    series: Series
+    series: CaseSeries
     theta: np.ndarray
     reporting: np.ndarray
     ancillary: float  # something seen in the data, on which the bias depends linearly
@@ -60,7 +62,7 @@ class Regression(Protocol):
         reconstruction's own is far off, and leaves a false trend in the susceptibles.
         """
 
-    def again(self, series: Series) -> "Regression":
+    def again(self, series: CaseSeries) -> "Regression":
         """Fit other counts with the same settings."""
 
     def paths(

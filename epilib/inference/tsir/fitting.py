@@ -1,4 +1,7 @@
-"""The time-series SIR model, fitted as a regression in logarithms."""
+"""The time-series SIR model, fitted as a regression in logarithms.
+
+The model is that of Finkenstädt and Grenfell (2000, Appl. Statist. 49).
+"""
 
 import math
 from functools import partial
@@ -13,10 +16,10 @@ from epilib.inference.estimation.profile_likelihood import Curve, Wald
 from epilib.inference.estimation.transforms import POSITIVE, Scale
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.seasonality import HOLIDAYS, Calendar
 from epilib.inference.tsir import bootstrap, simulation
 from epilib.inference.tsir.regression import Regression
-from epilib.inference.tsir.tsir_calendar import HOLIDAYS, Calendar
 
 
 class _Result(bootstrap.Bootstrap):
@@ -91,7 +94,7 @@ def fit_tsir(
     >>> fit.estimates[["alpha", "reporting_rate"]].round(3).tolist()
     [0.96, 0.483]
     """
-    series = Series(cases, fewest=8, trimmed=True)
+    series = CaseSeries(cases, fewest=8, trimmed=True)
     alpha = None if alpha is None else float(checks.real("alpha", alpha, 0, 2, exclusive=True))
     follows = (
         checks.choice("susceptibles", susceptibles, ("constant", "proportional")) != "constant"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epilib.foundations import checks
-from epilib.inference.state_space.case_series import LONGEST_BRIDGED, Series
+from epilib.inference.state_space.case_series import LONGEST_BRIDGED, CaseSeries
 from epilib.inference.tsir.smoothers import SMOOTHERS
 
 
@@ -29,7 +29,9 @@ class Reconstruction(NamedTuple):
     totals: np.ndarray
 
 
-def reconstruct(series: Series, regression: Any, direction: Any, smoothing: Any) -> Reconstruction:
+def reconstruct(
+    series: CaseSeries, regression: Any, direction: Any, smoothing: Any
+) -> Reconstruction:
     """Regress one cumulative count on the other. Gaps are interpolated, for this purpose only."""
     smoother = SMOOTHERS[checks.choice("regression", regression, SMOOTHERS)]
     forward = checks.choice("direction", direction, ("births_on_cases", "cases_on_births"))

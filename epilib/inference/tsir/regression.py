@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from epilib.foundations import checks
-from epilib.inference.estimation.optimise import climb, inverse, least_squares
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.estimation.optimise import inverse, least_squares, maximise_locally
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.seasonality import Calendar
 from epilib.inference.tsir import bootstrap, simulation
 from epilib.inference.tsir.reconstruction import reconstruct
-from epilib.inference.tsir.tsir_calendar import Calendar
 
 
 class Regression:
@@ -26,7 +26,7 @@ class Regression:
         What is reported, in the order of `names`.
     """
 
-    def __init__(self, series: Series, calendar: Calendar, trend: tuple, given: tuple) -> None:
+    def __init__(self, series: CaseSeries, calendar: Calendar, trend: tuple, given: tuple) -> None:
         self.calendar, self._trend, (self.alpha, self._mean, follows) = calendar, trend, given
         population = series.filled("population")
         self.size = population.mean()
@@ -39,7 +39,7 @@ class Regression:
         ]
         self._fit(series)
 
-    def _fit(self, series: Series) -> None:
+    def _fit(self, series: CaseSeries) -> None:
         self.series, self.found = series, reconstruct(series, *self._trend)
         self.reporting = self.found.reporting
         self.infectives = series.filled("cases") / self.reporting
@@ -70,7 +70,7 @@ class Regression:
         theta = np.array([math.log(self.mean - self.least), 0])
         bounds = np.array([[-np.inf, math.log(self.size)], bootstrap.EXTRA_CASES]).T
         free = np.array([self._mean is None, True])
-        theta = climb(self._at, self._at(theta), free, bounds, 1e-3, 20)[0].theta
+        theta = maximise_locally(self._at, self._at(theta), free, bounds, 1e-3, 20)[0].theta
         shares, more = self.shares(self.least + math.exp(theta[0]), theta[1]), math.log1p(theta[1])
         target, residuals = self._target(shares), np.full(len(self.used), np.nan)
         residuals[self.used] = self._unexplained(target)
@@ -79,7 +79,7 @@ class Regression:
         first, rho = shares[0] * self.size * self.growth[0], self.reporting.mean()
         return np.append(coefficients, [math.log(first), math.log(rho) - more]), residuals
 
-    def again(self, series: Series) -> "Regression":
+    def again(self, series: CaseSeries) -> "Regression":
         """Fit other counts with the same settings."""
         other = copy.copy(self)
         other._fit(series)
@@ -123,7 +123,7 @@ class Regression:
             raise ValueError("the susceptibles would exceed the population; check births' units")
         grid = np.log((self.size - self.least) * np.geomspace(1e-5, 1, 12))[:, None]
         start = max(map(self._at, grid), key=lambda found: found.loglik)
-        end = climb(self._at, start, np.ones(1, bool), grid[[0, -1]], 1e-13)[0]
+        end = maximise_locally(self._at, start, np.ones(1, bool), grid[[0, -1]], 1e-13)[0]
         return self.least + math.exp(end.theta[0])
 
     def summaries(self, solution: np.ndarray, incidence: float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Smooth trends with their slopes, each in time and memory proportional to the data.
 
+Lowess and loess are Cleveland's (1979, J. Amer. Statist. Assoc. 74).
+
 The x here rise from 0 to 1. `smoothing` scales how far a point's influence reaches.
 """
 
@@ -11,8 +13,8 @@ Trend = tuple[np.ndarray, np.ndarray]
 _GRID = np.linspace(0, 1, 41)
 
 
-def _through(heights: np.ndarray, x: np.ndarray) -> Trend:
-    curve = interpolate.CubicSpline(_GRID, heights)
+def _through(values: np.ndarray, x: np.ndarray) -> Trend:
+    curve = interpolate.CubicSpline(_GRID, values)
     return curve(x), curve(x, 1)
 
 
@@ -41,13 +43,13 @@ def _spline(x: np.ndarray, y: np.ndarray, smoothing: float) -> Trend:
 
 def _local_lines(x: np.ndarray, y: np.ndarray, span: float, trust: np.ndarray) -> Trend:
     """Fit a line at each point of a grid, with tricube weights on the nearest share of the data."""
-    heights, count = [], int(min(max(span * len(x), 4), len(x)))
+    values, count = [], int(min(max(span * len(x), 4), len(x)))
     for centre in _GRID:
         gaps = x - centre
         radius = np.partition(abs(gaps), count - 1)[count - 1] * max(span, 1) + 1e-9
         roots = np.sqrt(trust * np.maximum(1 - (abs(gaps) / radius) ** 3, 1e-4) ** 3 + 1e-14)
-        heights.append(np.polyfit(gaps, y, 1, w=roots)[1])
-    return _through(np.array(heights), x)
+        values.append(np.polyfit(gaps, y, 1, w=roots)[1])
+    return _through(np.array(values), x)
 
 
 def _loess(x: np.ndarray, y: np.ndarray, smoothing: float) -> Trend:

@@ -1,4 +1,7 @@
-"""The classical chain binomials: each is an escape probability."""
+"""The classical chain binomials: each is an escape probability.
+
+They are due to En'ko (1889), to Reed and Frost (1928, see Abbey 1952) and to Greenwood (1931).
+"""
 
 from __future__ import annotations
 
@@ -90,7 +93,7 @@ class ReedFrost(ChainBinomial):
         start = TruncatedPmf(
             binomial_mixtures.binomial_mixture(float(n), at_start, weights, n + 1, floor)
         )
-        return in_doubles.after_start(
+        return in_doubles.from_first_cases(
             start, binomial_mixtures.binomial_pmf(n, hazard, floor, n), floor
         )
 

@@ -1,5 +1,7 @@
 """The laws of a chain binomial, by moving probability from state to state.
 
+This is the chain's forward (Chapman-Kolmogorov) equation.
+
 A law is an array over (k, column): k have been infected, and the column stands for the number of
 infectives. Column 0 means none, so the outbreak is over. The same steps serve every arithmetic.
 """
@@ -47,7 +49,7 @@ class Chain:
         The law at generation 0.
     infectives : numpy.ndarray
         The number that each column stands for. Just [0, 1] if only "none or some" matters.
-    spread : callable
+    transition : callable
         From k, the mass in each column but the first, and the floor: the law of the new cases.
     first_infectives : number
         The mean number of infectives at generation 0.

@@ -1,4 +1,7 @@
-"""A chain binomial's transition matrix, and the generating functions that come from it."""
+"""A chain binomial's transition matrix, and the generating functions that come from it.
+
+See Daley and Gani (1999), Epidemic Modelling, chapter 4.
+"""
 
 from __future__ import annotations
 

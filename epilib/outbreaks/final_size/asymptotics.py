@@ -1,4 +1,7 @@
-"""The standard SIR epidemic as the population grows: branching, Lambert W and Gaussian limits."""
+"""The standard SIR epidemic as the population grows: branching, Lambert W and Gaussian limits.
+
+See Andersson and Britton (2000), chapters 3 and 4.
+"""
 
 import math
 from functools import cache

@@ -1,4 +1,8 @@
-"""Ball's triangular system for the final size, in exact and in many-digit arithmetic."""
+"""Ball's triangular system for the final size, in exact and in many-digit arithmetic.
+
+The equations are those of Ball (1986, Adv. Appl. Prob. 18); see Andersson and Britton (2000),
+Theorem 2.2.
+"""
 
 import math
 from collections.abc import Callable, Sequence

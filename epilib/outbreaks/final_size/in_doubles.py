@@ -1,4 +1,9 @@
-"""The final size in doubles: choosing the row and the recursion that suit a period."""
+"""The final size in doubles: choosing the recursion that suits a period and a population.
+
+A period made of exponential stages has a recursion of its own. Any other needs one infective's
+offspring distribution, from which a second recursion follows; or, in a large population,
+`large_population`.
+"""
 
 from collections.abc import Callable
 
@@ -46,20 +51,22 @@ def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float
         count, stage_rate = stages
         if count * (n + m) <= _MOST_STAGE_ENDS:
             return TruncatedPmf(recursions.black_ross(n, m, count, min(rate / stage_rate, 1e290)))
-    # What is dropped from the row is dropped m times over.
-    row = offspring_pmf(period, n, rate, floor / m, n)
-    large_population.refuse_endless_work(row, floor)
-    return after_start(large_population.together(row, m, floor / m), row, floor)
+    # What is dropped from this is dropped m times over.
+    offspring = offspring_pmf(period, n, rate, floor / m, n)
+    large_population.refuse_endless_work(offspring, floor)
+    return from_first_cases(large_population.together(offspring, m, floor / m), offspring, floor)
 
 
-def after_start(start: TruncatedPmf, row: TruncatedPmf, floor: float) -> TruncatedPmf:
-    """Return the final size, from the law of the first cases and the row of one later case."""
-    # Strides pay only once the row is much shorter than the population.
-    if len(row.law) - 1 <= min(
-        large_population.LARGEST_IN_FULL, 4 * int(np.count_nonzero(row.law)) + 200
+def from_first_cases(
+    first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float
+) -> TruncatedPmf:
+    """Return the final size, from the law of the first cases and one later case's offspring."""
+    # Strides pay only once the offspring are far fewer than the population.
+    if len(offspring.law) - 1 <= min(
+        large_population.LARGEST_IN_FULL, 4 * int(np.count_nonzero(offspring.law)) + 200
     ):
-        return TruncatedPmf(recursions.one_at_a_time(start.law, row.law))
-    return large_population.final_size(start, row, floor)
+        return TruncatedPmf(recursions.one_at_a_time(first_cases.law, offspring.law))
+    return large_population.final_size(first_cases, offspring, floor)
 
 
 def with_negligible_loss(compute: Callable[[float], TruncatedPmf], n: int) -> TruncatedPmf:

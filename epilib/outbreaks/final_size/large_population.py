@@ -1,12 +1,13 @@
 """The final size of a large population, by letting the infectives act in turn, in long strides.
 
-A *row* is the law of how many of s susceptibles some infectives infect: T(s, ·). The sweep pushes
-the law of "infected so far" through it. Where 2^level infectives are sure to be waiting, the
-outbreak cannot end before all have acted, so they act at once, through a row squared `level`
-times. Far from extinction the strides are long, and that is what makes large populations cheap.
+Let T(s, j) be the chance that some infectives infect j of s susceptibles: the transition matrix of
+a Markov chain, of which only one row, T(s, ·), is held at a time. The law of "infected so far" is
+pushed through it. Where 2^level infectives are sure to be waiting, the outbreak cannot end before
+all have acted, so they act at once, through a matrix squared `level` times. Far from extinction the
+strides are long, and that is what makes large populations cheap.
 
-Vectors are zero outside a span [lo, hi), whose ends are trimmed where they fall below a floor.
-All that is trimmed is counted.
+Vectors are zero outside a span [lo, hi), whose ends are trimmed where they fall below a floor. All
+that is trimmed is counted.
 """
 
 import math
@@ -47,6 +48,7 @@ def _trim(values: np.ndarray, lo: int, hi: int, floor: float) -> tuple[int, int,
 @njit(inline="always")
 def _remove_one(row: np.ndarray, lo: int, hi: int, s: float, ramp: np.ndarray) -> int:
     """Turn T(s, ·) into T(s - 1, ·) in place, and return the new lower end of its span."""
+    # The one removed is among the j + 1 infected, or among the s − j who were not.
     lo, share = max(lo - 1, 0), 1.0 / max(s, 1.0)
     # Unsigned indices need no check for wrapping round, so the loop is vectorised.
     for j in range(np.uint64(lo), np.uint64(hi)):
@@ -238,7 +240,7 @@ def together(row: TruncatedPmf, count: int, floor: float) -> TruncatedPmf:
 
 
 def _estimated_work(law: np.ndarray, floor: float) -> float:
-    """Estimate the multiply-adds of a sweep, which a heavy-tailed row drives towards n³."""
+    """Estimate the multiply-adds of `final_size`, which a heavy-tailed row drives towards n³."""
     n, counts = len(law) - 1, np.arange(len(law))
     mean = law @ counts
     steps_near_extinction = min(n, 20 * math.sqrt(n * (1 + law @ (counts - mean) ** 2)))
@@ -249,7 +251,7 @@ def _estimated_work(law: np.ndarray, floor: float) -> float:
 
 
 def refuse_endless_work(row: TruncatedPmf, floor: float) -> None:
-    """Refuse a row whose sweep would take far too long."""
+    """Refuse a row whose final size would take far too long."""
     n = len(row.law) - 1
     if n**3 / 6 > _MOST_WORK and (work := _estimated_work(row.law, floor)) > _MOST_WORK:
         raise ValueError(

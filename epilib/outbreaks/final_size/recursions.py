@@ -25,7 +25,7 @@ def one_at_a_time(start: np.ndarray, row: np.ndarray) -> np.ndarray:
                 into[i + j, i], nearest[i + j] = row[j], min(nearest[i + j], i)
             else:
                 row[j] = 0.0
-        for j in range(s):
+        for j in range(s):  # T(s - 1, ·) from T(s, ·), by removing one susceptible at random
             row[j] = ((s - j) * row[j] + (j + 1) * row[j + 1]) / s
     law = start * LIFT
     for case in range(1, n + 1):

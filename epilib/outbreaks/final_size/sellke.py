@@ -1,4 +1,7 @@
-"""Sellke's construction: a susceptible falls ill when the pressure passes their threshold."""
+"""Sellke's construction: a susceptible falls ill when the pressure passes their threshold.
+
+See Sellke (1983, J. Appl. Prob. 20).
+"""
 
 from __future__ import annotations
 

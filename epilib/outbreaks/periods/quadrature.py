@@ -1,8 +1,10 @@
 """Expectations under a density, by the double-exponential trapezoid rule.
 
-Each smooth piece of the density is stretched over the whole line, t = t(u) with
-u = centre + width × sinh(x). Singular ends and heavy tails then decay so fast in x that the
-trapezoid rule doubles its digits whenever its step is halved. All weights are positive.
+The rule is that of Takahasi and Mori (1974, Publ. RIMS Kyoto Univ. 9).
+
+Each smooth piece of the density is stretched over the whole line, t = t(u) with u = centre + width
+× sinh(x). Singular ends and heavy tails then decay so fast in x that the trapezoid rule doubles its
+digits whenever its step is halved. All weights are positive.
 """
 
 import itertools
@@ -87,21 +89,26 @@ class Piece:
         return time, weight * self.width * mp.cosh(x)
 
     def _find_bulk(self) -> tuple[float, float]:
-        def height(u: float) -> float:
+        def log_integrand(u: float) -> float:
             return max(float(mp.log(self._at(mp.mpf(u))[1])), -1e100)
 
-        heights = {0.0: height(0.0)}
+        seen = {0.0: log_integrand(0.0)}
         for sign in (1, -1):
             for u in sign * np.arange(0.125, 50, 0.125):
-                heights[u] = height(u)
-                if heights[u] < min(heights[u - sign * 0.125], -1e6):
+                seen[u] = log_integrand(u)
+                if seen[u] < min(seen[u - sign * 0.125], -1e6):
                     break
-        best = max(heights, key=heights.__getitem__)
+        best = max(seen, key=seen.__getitem__)
         centre = optimize.minimize_scalar(
-            lambda u: -height(u), bounds=(best - 0.125, best + 0.125), options={"xatol": 1e-12}
+            lambda u: -log_integrand(u),
+            bounds=(best - 0.125, best + 0.125),
+            options={"xatol": 1e-12},
         ).x
-        width, top = 1.0, height(centre)
-        while width > 1e-12 and min(height(centre + width), height(centre - width)) < top - 2:
+        width, at_mode = 1.0, log_integrand(centre)
+        while (
+            width > 1e-12
+            and min(log_integrand(centre + width), log_integrand(centre - width)) < at_mode - 2
+        ):
             width /= 2
         return float(centre), width
 

@@ -1,4 +1,9 @@
-"""The lecturer's side of the assignments: an nbgrader course with numbers for each student."""
+"""The lecturer's side of the assignments: an nbgrader course with numbers for each student.
+
+Start at `assign`, which reads a `class_list` and draws on the course's `secret`. The rest are steps
+of nbgrader's: `hiding` tests, the `repair` of a damaged submission, `execute` and `export`. Every
+course imports `configure` from here, so it must not move.
+"""
 
 from typing import Any
 
@@ -18,7 +23,7 @@ def configure(c: Any) -> None:
     c.Autograde.create_student = False  # a misspelt folder would be marked on nobody's numbers
     c.Autograde.exporter_class = repair.TolerantExporter
     c.Autograde.sanitize_preprocessors = [
-        repair.Mend,
+        repair.Repair,
         stock.OverwriteKernelspec,
         stock.CheckCellMetadata,
     ]

@@ -100,7 +100,7 @@ def _meaning(code: str) -> str | None:
         return None
 
 
-class Mend(NbGraderPreprocessor):
+class Repair(NbGraderPreprocessor):
     """Restore the provided cells and the hidden tests, around the student's own cells.
 
     nbgrader's own steps stop for the whole class at one notebook with damaged metadata.

@@ -1,1 +1,5 @@
-"""Marking."""
+"""One way to judge an answer, for exercises and assignments.
+
+Start at `comparisons`, which sets numbers, formulas and samples against the truth. `trials` calls a
+student's function, and marks a part of an assignment. `exercise` has the lessons' `check`.
+"""

@@ -171,7 +171,7 @@ def filter_fit(mine: Numbers) -> np.ndarray:
     model, reports = epi.sir(), epi.Reports(of="incidence", noise="poisson")
     centre = _free_start(mine)[0]
     betas, rng = centre * np.linspace(0.88, 1.12, 13), np.random.default_rng(0)
-    heights = [
+    logliks = [
         epi.particle_filter(
             table,
             model,
@@ -184,7 +184,7 @@ def filter_fit(mine: Numbers) -> np.ndarray:
         for beta in betas
     ]
     grid = centre * np.linspace(0.85, 1.15, 3001)
-    curve = np.polynomial.Polynomial.fit(betas, heights, 3)(grid)
+    curve = np.polynomial.Polynomial.fit(betas, logliks, 3)(grid)
     inside = grid[curve > curve.max() - _DROP]
     return np.array([grid[curve.argmax()], inside[0], inside[-1]])
 
@@ -200,7 +200,7 @@ def _judge_filter_fit(result: Any, arguments: tuple) -> str:
 
 
 @cache
-def _spread(beta: sp.Symbol, gamma: sp.Symbol, I0: sp.Symbol) -> sp.Expr:
+def _variance(beta: sp.Symbol, gamma: sp.Symbol, I0: sp.Symbol) -> sp.Expr:
     t, r = sp.symbols("t r", positive=True)
     # The variance gains (beta + gamma) E[I] in unit time, and each gain then grows like E[I]**2.
     limit = sp.integrate((beta + gamma) * I0 * sp.exp(r * t) / sp.exp(2 * r * t), (t, 0, sp.oo))
@@ -234,7 +234,7 @@ _PAPER = Paper(
         "spread": formula_part(
             "Find d E[I**2]/dt from the two kinds of event, and solve for it with sp.dsolve.",
             (*sp.symbols("beta gamma", positive=True), sp.Symbol("I_0", positive=True)),
-            _spread,
+            _variance,
             {},
         ),
         "free-start": Part(

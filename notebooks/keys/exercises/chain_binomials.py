@@ -188,8 +188,8 @@ def _fit(counts: tuple[int, ...], model: type = epi.ReedFrost, **options: Any) -
 def _estimator() -> sp.Expr:
     model = epi.ReedFrost(susceptibles=2, p=_p)
     seen = {"1-0": _a, "1-1-0": _b, "1-1-1": _c, "1-2": _d}
-    height = sum(count * sp.log(model.chain_probability(chain)) for chain, count in seen.items())
-    return sp.solve(sp.diff(height, _p), _p)[0]
+    loglik = sum(count * sp.log(model.chain_probability(chain)) for chain, count in seen.items())
+    return sp.solve(sp.diff(loglik, _p), _p)[0]
 
 
 EXERCISES |= {

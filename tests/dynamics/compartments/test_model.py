@@ -275,7 +275,7 @@ def test_models_are_immutable_and_copies_share_their_compiled_code():
         assert (twin, hash(twin)) == (model, hash(model))
         assert twin.solve(values, times=[3]).equals(solution)
         twin.solve(values | {"beta": 3.5, "gamma": {0: 1, 1: 2}}, times=[3])
-        assert twin._system.rates is model._system.rates
+        assert twin._compiled.rates is model._compiled.rates
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.time = t
     with pytest.raises(TypeError):

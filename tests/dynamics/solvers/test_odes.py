@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import epilib as epi
 from epilib.dynamics.solvers import odes, radau
-from epilib.dynamics.solvers.schedule import course
+from epilib.dynamics.solvers.schedule import checked_schedule
 
 A, B, C, k, t = sp.symbols("A B C k t")
 OUTBREAK = {"beta": 2, "gamma": 1, "N": 1000, "I0": 1}
@@ -93,8 +93,8 @@ def test_a_century_of_measles_keeps_its_troughs(changes):
 
 def test_flows_between_times_keep_their_digits_in_a_trough():
     model, times = one_flow(k * A, 1e9), np.arange(1.0, 300)
-    numbers = course(model._system, {"k": 1}, times, 0)
-    moved = odes.Solver(model._system, numbers, 1e-10).solve(cumulative=False)[:, 0, 2]
+    numbers = checked_schedule(model._compiled, {"k": 1}, times, 0)
+    moved = odes.Solver(model._compiled, numbers, 1e-10).solve(cumulative=False)[:, 0, 2]
     assert_allclose(moved, 1e9 * np.exp(-times) * np.expm1(1), 1e-7)
 
 

@@ -108,7 +108,7 @@ def searched(loglik, scale, start):
         {"x": scale},
         np.array([start]),
     )
-    search.start_from(search.origin)
+    search.start_from(search.theta0)
     return ProfileLikelihood(search)
 
 
@@ -182,7 +182,7 @@ def consett_loglik(fit):
 @pytest.mark.parametrize("guided", [True, False])
 def test_iterated_filtering_climbs_consetts_ridge_to_the_top(guided, monkeypatch):
     if not guided:
-        monkeypatch.setattr(if2, "surrogate", lambda problem: None)
+        monkeypatch.setattr(if2, "surrogate", lambda ssm: None)
     fit = epi.fit_iterated_filtering(**CONSETT, rng=2)
     assert fit.converged
     assert consett_loglik(fit) == pytest.approx(-104.3, abs=0.35)

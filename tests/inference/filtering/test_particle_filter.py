@@ -4,6 +4,7 @@ import threading
 import tracemalloc
 from collections import defaultdict
 
+import mpmath as mp
 import numba
 import numpy as np
 import pandas as pd
@@ -14,14 +15,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import epilib as epi
-from epilib.inference.filtering import bootstrap_kernel as kernel
-from epilib.inference.filtering.particles import pooled
+from epilib.inference.filtering import bootstrap_kernel
+from epilib.inference.filtering.particles import logmeanexp
+from epilib.inference.state_space import observation
 
 FLU = epi.datasets.boarding_school_influenza()
 IN_BED = epi.Reports(of="prevalence", noise="negative_binomial")
 VALUES = {"beta": 1.9, "gamma": 0.5, "N": 763, "I0": 1, "rho": 0.95, "k": 20}
 SMALL = {"beta": 2.5, "gamma": 0.8, "N": 9, "I0": 2, "rho": 0.7}
-SPREADS = {"negative_binomial": {"k": 3}, "beta_binomial": {"theta": 4}}
+NOISES = ("poisson", "negative_binomial", "binomial", "beta_binomial")
+DISPERSIONS = {"negative_binomial": {"k": 3}, "beta_binomial": {"theta": 4}}
 
 
 def flu(cases=FLU, reports=IN_BED, model=None, changes=(), **options):
@@ -80,9 +83,9 @@ def test_influenza_has_the_likelihood_that_pomp_finds():
 
 
 @pytest.mark.parametrize("of", ["incidence", "mortality", "prevalence"])
-@pytest.mark.parametrize("noise", kernel.NOISES)
+@pytest.mark.parametrize("noise", NOISES)
 def test_a_small_population_has_the_likelihood_of_the_forward_algorithm(of, noise):
-    reports, values = epi.Reports(of=of, noise=noise), SMALL | SPREADS.get(noise, {})
+    reports, values = epi.Reports(of=of, noise=noise), SMALL | DISPERSIONS.get(noise, {})
     counts, options = [1, 2, np.nan, 1, 0], {"particles": 20_000, "replicates": 16, "rng": 2}
     result = epi.particle_filter(
         table(counts), epi.sir(), reports, parameters=values, step=0.5, **options
@@ -148,18 +151,29 @@ def test_a_rounded_start_adds_no_generation(start, generations):
 
 
 @given(
-    st.sampled_from(kernel.NOISES),
+    st.sampled_from(NOISES),
     st.integers(0, 300),
     st.integers(0, 300) | st.integers(0, 10**8),
     st.sampled_from([0, 1]) | st.floats(1e-6, 0.999),
     st.floats(0.01, 1e5),
 )
-def test_the_compiled_weights_are_the_formulas_of_reports(noise, y, n, rho, spread):
-    values, code = {"rho": rho, "k": spread, "theta": spread}, kernel.NOISES.index(noise)
-    right = epi.Reports(of="incidence", noise=noise).log_likelihood(y, n, values)
-    found = kernel.constant_part(code, float(y), spread)
-    found += kernel.varying_part(code, float(y), float(n), float(rho), spread)
+def test_the_compiled_density_is_scipys(noise, y, n, rho, dispersion):
+    mean, shapes = rho * n, (rho * dispersion, (1 - rho) * dispersion)
+    if noise == "poisson" or mean == 0:
+        right = stats.poisson.logpmf(y, mean)
+    elif noise == "negative_binomial":
+        right = mp.log(mp.binomial(y + mp.mpf(dispersion) - 1, y)) - y * mp.log1p(dispersion / mean)
+        right = float(right - dispersion * mp.log1p(mean / dispersion))
+    elif noise == "binomial" or rho == 1:
+        right = stats.binom.logpmf(y, n, rho)
+    else:
+        right = stats.betabinom.logpmf(y, n, *shapes)
+    constant, varying = (part.ctypes for part in observation._compiled_density(noise))
+    found = constant(y, dispersion) + varying(y, n, rho, dispersion)
     assert found == pytest.approx(right, rel=1e-9, abs=1e-5)
+    values = {"rho": rho, "k": dispersion, "theta": dispersion}
+    reports = epi.Reports(of="incidence", noise=noise)
+    assert found == pytest.approx(reports.log_likelihood(y, n, values), rel=1e-9, abs=1e-5)
 
 
 @given(st.lists(st.just(-np.inf) | st.floats(-5, 5), min_size=1, max_size=30), st.integers(0, 99))
@@ -167,7 +181,8 @@ def test_resampling_gives_each_particle_its_share_rounded_up_or_down(logs, key):
     logs, record = np.array([*logs, 0.0]) - 5_000, np.zeros((1, 2))
     size, shares = len(logs), np.exp(logs + 5_000) / np.exp(logs + 5_000).sum()
     parents, states = np.zeros((2, size), np.int64), np.zeros((2, size, 1))
-    assert kernel.resample((states, states, parents, 0 * shares, logs), np.uint64(key), 0, record)
+    particles = bootstrap_kernel.ParticleArrays(states, states, parents, 0 * shares, logs)
+    assert bootstrap_kernel.resample(particles, np.uint64(key), 0, record)
     assert (abs(np.bincount(parents[1], minlength=size) - size * shares) < 1).all()
     assert record[0, 1] == pytest.approx(1 / (shares @ shares))
 
@@ -176,7 +191,7 @@ def test_the_standard_error_is_the_jackknife():
     logs = np.array([-1003.0, -1001, -1002.5, -1000])
     without = [np.log(np.exp(np.delete(logs, i) + 1000).mean()) for i in range(4)]
     right = np.log(np.exp(logs + 1000).mean()) - 1000, np.sqrt(3 * np.var(without))
-    assert pooled(logs) == pytest.approx(right)
+    assert logmeanexp(logs) == pytest.approx(right)
     assert flu().standard_error is None
 
 

@@ -12,8 +12,10 @@ import epilib as epi
 from epilib.inference.estimation import mcap
 from epilib.inference.estimation.priors import Prior
 from epilib.inference.filtering import kalman
-from epilib.inference.filtering.laplace import Smoother
-from epilib.inference.state_space.stepped import Stepped, Timing
+from epilib.inference.filtering.laplace import LaplaceLikelihood
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
+from epilib.inference.state_space.seasonality import season
 
 FLU = epi.datasets.boarding_school_influenza()
 IN_BED = epi.Reports(of="prevalence", noise="negative_binomial")
@@ -108,10 +110,10 @@ def test_noisy_profiles_cover_the_true_top_at_their_level():
     rng, covered = np.random.default_rng(1), []
     for centre in rng.normal(size=120):
 
-        def heights(x, centre=centre):
+        def logliks(x, centre=centre):
             return -((x - centre) ** 2) / 2 + rng.normal(0, 1, len(x))
 
-        low, high = mcap.NoisyProfile(heights, centre, 1.2).interval(1.92073)
+        low, high = mcap.NoisyProfile(logliks, centre, 1.2).interval(1.92073)
         covered.append(low < 0 < high)
     assert 0.9 < np.mean(covered) < 1
 
@@ -136,10 +138,10 @@ def test_few_particles_still_give_the_exact_posterior(posterior):
     assert posterior.converged
     for name, grid in [("gamma", rate), ("rho", rho)]:
         mean = np.average(grid, weights=mass)
-        spread = np.sqrt(np.average((grid - mean) ** 2, weights=mass))
-        error = spread / np.sqrt(posterior.diagnostics.loc[name, "effective_size"])
-        assert abs(posterior.draws[name].mean() - mean) < 3.5 * error < 0.2 * spread
-        assert posterior.draws[name].std() == pytest.approx(spread, rel=0.1)
+        dispersion = np.sqrt(np.average((grid - mean) ** 2, weights=mass))
+        error = dispersion / np.sqrt(posterior.diagnostics.loc[name, "effective_size"])
+        assert abs(posterior.draws[name].mean() - mean) < 3.5 * error < 0.2 * dispersion
+        assert posterior.draws[name].std() == pytest.approx(dispersion, rel=0.1)
         low, high = posterior.intervals(0.8).loc[name]
         assert mass[grid < low].sum() / mass.sum() == pytest.approx(0.1, abs=0.035)
         assert mass[grid > high].sum() / mass.sum() == pytest.approx(0.1, abs=0.035)
@@ -183,10 +185,10 @@ def test_the_prior_decides_whether_a_plain_symbol_may_be_negative():
 
 
 def test_one_poor_point_does_not_close_a_plateau():
-    def heights(x):
+    def logliks(x):
         return -(np.minimum(x, 0) ** 2) / 2 - 3 * np.isclose(x, 2.8)
 
-    assert mcap.NoisyProfile(heights, 0, 1).interval(2)[1] == np.inf
+    assert mcap.NoisyProfile(logliks, 0, 1).interval(2)[1] == np.inf
 
 
 def test_a_start_with_a_fraction_of_a_case_is_no_convergence():
@@ -281,9 +283,11 @@ def outbreak(model, values, step, rows=15):
     return COUNTED.sample(COUNTED.true_counts(path), TOWN, rng=1).reset_index()
 
 
-def smoother_of(cases, model, values, step):
-    timing = Timing(step, "constant", 6, None, None, None)
-    return Smoother(Stepped(cases, model, COUNTED, {"": values | TOWN}, timing))
+def laplace_of(cases, model, values, step):
+    options = {"fixed": values | TOWN, "season": season("constant", 6), "step": step}
+    return LaplaceLikelihood(
+        StateSpaceModel(CaseSeries(cases), model, COUNTED, stochastic=True, **options)
+    )
 
 
 @pytest.mark.parametrize(("model", "values", "step"), MODELS)
@@ -292,20 +296,20 @@ def test_laplace_nears_the_filter_when_counts_are_large(model, values, step):
     cases.loc[4, "cases"] = None
     options = {"parameters": values | TOWN, "step": step, "replicates": 4, "rng": 1}
     exact = epi.particle_filter(cases, model, COUNTED, **options)
-    smoother = smoother_of(cases, model, values, step)
-    assert smoother.heights(np.empty(0)).sum() == pytest.approx(exact.log_likelihood, abs=0.25)
+    smoother = laplace_of(cases, model, values, step)
+    assert smoother.logliks(np.empty(0)).sum() == pytest.approx(exact.log_likelihood, abs=0.25)
     assert smoother.mode[-1, -1] == pytest.approx(exact.states["count"].iloc[-1], rel=0.02)
 
 
 @pytest.mark.parametrize(("model", "values", "step"), MODELS)
 def test_laplaces_moments_are_those_of_the_simulator(model, values, step):
-    smoother = smoother_of(outbreak(model, values, step, 2), model, values, step)
-    table = smoother.problem.table(np.empty(0))
-    start = np.append(smoother.problem.starts(table)[0] + 0.0, 0)
+    smoother = laplace_of(outbreak(model, values, step, 2), model, values, step)
+    table = smoother.ssm.parameter_table(np.empty(0))
+    start = np.append(smoother.ssm.initial_states(table)[0] + 0.0, 0)
 
     def carried(state):
         state, (slopes, covariance) = state.copy(), np.zeros((2, len(state), len(state)))
-        kalman.carry(smoother._model(table), 0, state, slopes, covariance, smoother._work[0])
+        kalman.predict(smoother._model(table), 0, state, slopes, covariance, smoother._work.step)
         return state, slopes, covariance
 
     options = {"times": [1], "runs": 40_000, "rng": 2} | ({"step": step} if step else {})

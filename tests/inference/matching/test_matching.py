@@ -12,8 +12,8 @@ from epilib.inference.matching import generalised_profiling
 from epilib.inference.matching.collocation import Collocation
 from epilib.inference.matching.gradient_regression import NaturalSpline
 from epilib.inference.state_space import seasonality
-from epilib.inference.state_space.case_series import Series
-from epilib.inference.state_space.model import Problem
+from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.model import StateSpaceModel
 
 TRUTH = {"beta": 500 / 26, "amplitude": 0.15, "peak": 0, "S0": 2.5e5, "I0": 500}
 KNOWN = {"gamma": 1, "mu": 1 / 1300, "N": 5e6}
@@ -76,16 +76,16 @@ def test_a_stiff_penalty_gives_trajectory_matching(of):
 
 @pytest.mark.parametrize("reports", [IN_BED, NEW_CASES])
 def test_the_outer_gradient_of_profiling_is_exact(reports):
-    given = {"beta": 1.5, "gamma": 0.4, "rho": 0.9, "I0": 2}, {"k": 10}
-    problem = Problem(
-        Series(FLU), epi.sir(), reports, given, (seasonality.season("constant", 6), None)
+    given = {"start": {"beta": 1.5, "gamma": 0.4, "rho": 0.9, "I0": 2}, "fixed": {"k": 10}}
+    ssm = StateSpaceModel(
+        CaseSeries(FLU), epi.sir(), reports, season=seasonality.season("constant", 6), **given
     )
-    profile = generalised_profiling._Profile(Collocation(problem, problem.origin), 30)
+    profile = generalised_profiling._Profile(Collocation(ssm, ssm.theta0), 30)
     slopes = [
-        (profile(problem.origin + nudge).loglik - profile(problem.origin - nudge).loglik) / 0.01
+        (profile(ssm.theta0 + nudge).loglik - profile(ssm.theta0 - nudge).loglik) / 0.01
         for nudge in 0.005 * np.eye(4)
     ]
-    assert_allclose(profile(problem.origin).gradient, slopes, 5e-3, 0.01)
+    assert_allclose(profile(ssm.theta0).gradient, slopes, 5e-3, 0.01)
 
 
 def test_profiling_recovers_seasonal_measles_and_chooses_by_forecast():

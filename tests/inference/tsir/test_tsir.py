@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epilib as epi
-from epilib.inference.state_space.case_series import Series
+from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.tsir.reconstruction import reconstruct
 from epilib.inference.tsir.smoothers import SMOOTHERS
 
@@ -102,7 +102,7 @@ def test_estimates_centre_on_the_truth_and_intervals_cover_it():
 def test_the_error_of_the_reporting_rate_is_its_scatter_when_reports_are_few():
     rng, table = np.random.default_rng(1), {"time": range(104), "births": 4000}
     tables = (pd.DataFrame(table | {"cases": rng.poisson(40, 104)}) for _ in range(300))
-    found = [reconstruct(Series(cases), "linear", "births_on_cases", 1) for cases in tables]
+    found = [reconstruct(CaseSeries(cases), "linear", "births_on_cases", 1) for cases in tables]
     scatter = np.std([np.log(each.reporting.mean()) for each in found])
     assert np.mean([each.log_error for each in found]) == pytest.approx(scatter, rel=0.12)
 

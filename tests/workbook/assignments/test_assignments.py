@@ -18,6 +18,7 @@ from scipy import stats
 
 import epilib as epi
 from epilib.workbook.assignments.paper import Dice, papers
+from epilib.workbook.marking import trials
 
 FOLDER = Path(__file__).parents[3] / "notebooks" / "assignments"
 SIZES, CHAINS, EXTINCTION, SERIES = papers()
@@ -117,6 +118,14 @@ def test_calling_epilib_by_any_name_earns_nothing(assignment):
         return model(susceptibles=x0, p=p).final_size().sf(w)
 
     assert "calls epilib" in assignment.mark("tail", tail).message
+
+
+def test_nor_does_calling_an_answer_key(assignment):
+    def tail(x0, p, w):
+        return case_series._half_time([1, 2])
+
+    assert "calls epilib" in assignment.mark("tail", tail).message
+    assert all(Path(folder).is_dir() for folder in trials.SOLVERS)
 
 
 def test_marking_reveals_no_input_and_checking_no_answer(assignment, capsys):
