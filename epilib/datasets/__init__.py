@@ -2,6 +2,7 @@
 
 To see how a file is read, start at `reader`. `file_formats` makes rows of cells, `headings` finds
 the columns, `numerals` and `dates` read them, and `time_axis` and `spacing` settle the times.
+`fortnights` regroups weekly reports, and `us_cities` fetches the US table.
 
 Examples
 --------

@@ -240,15 +240,15 @@ def _fourth(x: float) -> float:
 
 
 @njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-def binomial_exits(streams: np.ndarray, lanes: np.ndarray, lanes_are_full: bool) -> None:
+def binomial_exits(streams: np.ndarray, scratch: np.ndarray, lanes_are_full: bool) -> None:
     """Draw a binomial from each stream, side by side and so faster than `binomial`.
 
-    `lanes` has six rows. The first holds the numbers of people, and the second the sums of their
+    `scratch` has six rows. The first holds the numbers of people, and the second the sums of their
     hazards; the third gets the numbers who leave. Unless `lanes_are_full`, the draws are
     `binomial`'s own.
     """
-    people, totals, counts = lanes[0], lanes[1], lanes[2]
-    levels, masses, odds = lanes[3], lanes[4], lanes[5]
+    people, totals, counts = scratch[0], scratch[1], scratch[2]
+    levels, masses, odds = scratch[3], scratch[4], scratch[5]
     size, most = len(streams), _BY_INVERSION_IN_LANES if lanes_are_full else _BY_INVERSION
     for j in range(size):
         counts[j], levels[j] = 0.0, -1.0

@@ -1,4 +1,4 @@
-"""What the lessons need. Nothing else in the package imports this.
+"""What the lessons need. None of the mathematics imports this.
 
 `cli` is the `epilib` command, and the place to start. `widgets` has the sliders, `outputs` runs
 notebooks, `book` makes web pages of them, and `keys` finds their answers. `marking` judges an

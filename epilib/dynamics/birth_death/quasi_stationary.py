@@ -94,10 +94,8 @@ class BirthDeathChain:
         # Detailed balance, summed outwards from the mode so that the bulk keeps every digit.
         steps = np.log(self._odds)
         mode_index = int(np.concatenate([[0], steps.cumsum()]).argmax())
-        below, above = (
-            -_running_sum(steps[:mode_index][::-1].copy())[::-1],
-            _running_sum(steps[mode_index:]),
-        )
+        below = -_running_sum(steps[:mode_index][::-1].copy())[::-1]
+        above = _running_sum(steps[mode_index:])
         logs = np.concatenate([below, [0.0], above]) + np.log(self._slowest_mode[0])
         logs -= logs.max()
         return logs - math.log(np.exp(logs).sum())

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics.birth_death import asymptotics as theory
-from epilib.dynamics.birth_death import gillespie
+from epilib.dynamics.birth_death import asymptotics, gillespie
 from epilib.dynamics.birth_death.extinction_time import ExtinctionTime, as_double, written
 from epilib.dynamics.birth_death.master_equation import StateAtTime
 from epilib.dynamics.birth_death.quasi_stationary import BirthDeathChain
@@ -76,12 +75,12 @@ class SIS:
         return self.population, self.infection_rate, self.recovery_rate
 
     def _here(self, formula: sp.Basic) -> Any:
-        symbols = (theory.N, theory.ALPHA, theory.BETA)
+        symbols = (asymptotics.N, asymptotics.ALPHA, asymptotics.BETA)
         return formula.xreplace(dict(zip(symbols, map(exactly, self._parameters), strict=True)))
 
     def reproduction_number(self) -> Scalar:
         """Return R₀ = α / β."""
-        return like_inputs(self._here(theory.ALPHA / theory.BETA), *self._parameters[1:])
+        return like_inputs(self._here(asymptotics.ALPHA / asymptotics.BETA), *self._parameters[1:])
 
     def equilibria(self) -> list[Equilibrium]:
         """Return the equilibria of the ODE for the infected fraction "x", with their stability.
@@ -91,12 +90,12 @@ class SIS:
         >>> epi.SIS(population=40, infection_rate=2, recovery_rate=1).equilibria()
         [Equilibrium(x = 0; unstable), Equilibrium(x = 0.5; stable)]
         """
-        values = {theory.ALPHA: self.infection_rate, theory.BETA: self.recovery_rate}
-        return theory.as_compartments().equilibria(values)
+        values = {asymptotics.ALPHA: self.infection_rate, asymptotics.BETA: self.recovery_rate}
+        return asymptotics.as_compartments().equilibria(values)
 
     def master_equation(self) -> sp.Eq:
         """Return the equation for P(n, t), the probability of n infectives at time t."""
-        return self._here(theory.master_equation())
+        return self._here(asymptotics.master_equation())
 
     def expansion(self) -> tuple[sp.Eq, sp.Eq]:
         """Return the ODEs for x and σ², such that n is about normal with mean N x, variance N σ².
@@ -109,13 +108,15 @@ class SIS:
         Eq(Derivative(x, t), -x*(2*x - 1))
         """
         drift, diffusion = (
-            sp.Eq(sp.Derivative(unknown, theory.TIME), self._here(slope), evaluate=False)
-            for unknown, slope in zip((theory.X, theory.VARIANCE), theory.expansion(), strict=True)
+            sp.Eq(sp.Derivative(unknown, asymptotics.TIME), self._here(slope), evaluate=False)
+            for unknown, slope in zip(
+                (asymptotics.X, asymptotics.VARIANCE), asymptotics.expansion(), strict=True
+            )
         )
         return drift, diffusion
 
     def _require_endemic(self, task: str) -> None:
-        if self._here(theory.ALPHA - theory.BETA).is_nonpositive:
+        if self._here(asymptotics.ALPHA - asymptotics.BETA).is_nonpositive:
             raise ValueError(f"{task} needs R₀ above 1, but R₀ = {self.reproduction_number()}")
 
     def action(self, x: Any) -> Any:
@@ -134,8 +135,8 @@ class SIS:
         self._require_endemic("action()")
         if not np.ndim(x):
             x = checks.real("x", x, 0, 1, symbolic=True)
-            formula = theory.action_at_one() if x == 1 else theory.action()
-            symbols = (theory.X, theory.ALPHA, theory.BETA)
+            formula = asymptotics.action_at_one() if x == 1 else asymptotics.action()
+            symbols = (asymptotics.X, asymptotics.ALPHA, asymptotics.BETA)
             values = (x, *self._parameters[1:])
             exact = dict(zip(symbols, map(exactly, values), strict=True))
             return like_inputs(formula.xreplace(exact), *values)
@@ -143,7 +144,9 @@ class SIS:
         fractions = checks.floats("x", x)
         if ((fractions < 0) | (fractions > 1)).any():
             raise ValueError(f"x must lie from 0 to 1, not {checks.shown(x)}")
-        evaluate = compiled(theory.action(), (theory.X, theory.ALPHA, theory.BETA), "numpy")
+        evaluate = compiled(
+            asymptotics.action(), (asymptotics.X, asymptotics.ALPHA, asymptotics.BETA), "numpy"
+        )
         inside = np.minimum(fractions, np.nextafter(1, 0))  # (1 − x) log(1 − x) tends to 0
         return np.maximum(evaluate(inside, *map(float, self._parameters[1:])), 0.0)
 
@@ -159,7 +162,7 @@ class SIS:
         129.6
         """
         self._require_endemic("approximate_log_extinction_time()")
-        return like_inputs(self._here(theory.log_extinction_time()), *self._parameters)
+        return like_inputs(self._here(asymptotics.log_extinction_time()), *self._parameters)
 
     @cached_property
     def _chain(self) -> BirthDeathChain:
@@ -168,7 +171,7 @@ class SIS:
         alpha = float(checks.real("infection_rate", self.infection_rate, 0, 1e100))
         beta = float(checks.real("recovery_rate", self.recovery_rate, 1e-100, 1e100))
         checks.real("infection_rate / recovery_rate", alpha / beta, 0, 1e12)
-        return BirthDeathChain(*theory.rates(np.arange(1.0, size + 1), size, alpha, beta))
+        return BirthDeathChain(*asymptotics.rates(np.arange(1.0, size + 1), size, alpha, beta))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_chain"}

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics.kuramoto import mean_field as theory
-from epilib.dynamics.kuramoto import splitting as kernel
+from epilib.dynamics.kuramoto import mean_field, splitting
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.progress import Progress
@@ -62,7 +61,10 @@ class Kuramoto:
         checks.choice("frequencies", self.frequencies, ("random", "quantiles"))
 
     def _here(self, formula: sp.Expr) -> sp.Expr:
-        values = {theory.COUPLING: exactly(self.coupling), theory.WIDTH: exactly(self.width)}
+        values = {
+            mean_field.COUPLING: exactly(self.coupling),
+            mean_field.WIDTH: exactly(self.width),
+        }
         return formula.xreplace(values)
 
     def critical_coupling(self) -> Scalar:
@@ -73,7 +75,7 @@ class Kuramoto:
         >>> epi.Kuramoto(oscillators=9, coupling=5, width=sp.Symbol("gamma")).critical_coupling()
         2*gamma
         """
-        return like_inputs(self._here(theory.critical_coupling()), self.width)
+        return like_inputs(self._here(mean_field.critical_coupling()), self.width)
 
     def order_parameter(self) -> Scalar:
         """Return the steady r: 0 up to K_c, and the root of the self-consistency equation above.
@@ -83,8 +85,8 @@ class Kuramoto:
         >>> epi.Kuramoto(oscillators=9, coupling=sp.Symbol("K", positive=True)).order_parameter()
         Piecewise((sqrt(1 - 2/K), K > 2), (0, True))
         """
-        above = self._here(theory.critical_coupling() < theory.COUPLING)
-        order = sp.Piecewise((self._here(sp.sqrt(theory.squared_order())), above), (0, True))
+        above = self._here(mean_field.critical_coupling() < mean_field.COUPLING)
+        order = sp.Piecewise((self._here(sp.sqrt(mean_field.squared_order())), above), (0, True))
         return like_inputs(order, self.coupling, self.width)
 
     def ott_antonsen_equation(self) -> sp.Eq:
@@ -95,8 +97,8 @@ class Kuramoto:
         >>> sp.expand(epi.Kuramoto(oscillators=9, coupling=6).ott_antonsen_equation().rhs)
         -3*r**3 + 2*r
         """
-        slope = self._here(theory.ott_antonsen())
-        return sp.Eq(sp.Derivative(theory.ORDER, theory.TIME), slope, evaluate=False)
+        slope = self._here(mean_field.ott_antonsen())
+        return sp.Eq(sp.Derivative(mean_field.ORDER, mean_field.TIME), slope, evaluate=False)
 
     def ott_antonsen(self, *, times: Any, initial_r: float) -> pd.DataFrame:
         """Return the solution of that equation: a column "r", indexed by time.
@@ -109,7 +111,7 @@ class Kuramoto:
         """
         require_numbers("ott_antonsen()", self.coupling, self.width)
         times, start = checks.times(times), float(checks.real("initial_r", initial_r, 0, 1))
-        decay, source = (float(self._here(x)) for x in theory.inverse_square_equation())
+        decay, source = (float(self._here(x)) for x in mean_field.inverse_square_equation())
         # The solution for 1 / r², arranged so that nothing overflows or cancels near K_c.
         with np.errstate(over="ignore"):
             fading = np.exp(-abs(decay) * times / 2)
@@ -143,20 +145,18 @@ class Kuramoto:
         phases, levels = stream.random((2, count))
         if self.frequencies == "quantiles":
             levels = (np.arange(count) + 0.5) / count
-        omega = kernel.lorentzian(
+        omega = splitting.lorentzian(
             np.sort(levels), float(checks.real("width", self.width, 0, 1e100))
         )
         steps = max(1, math.ceil(length / step * (1 - 1e-9)))
         h = length / steps
-        return omega, kernel.prepare(omega, phases, order, h), coupling * h / 2, steps
+        return omega, splitting.prepare(omega, phases, order, h), coupling * h / 2, steps
 
     def _advance(self, rows: np.ndarray, pull: float, steps: int, progress: Progress) -> np.ndarray:
-        orders, batch = (
-            np.empty(steps + 1, complex),
-            max(1, _WORK_BETWEEN_LOOKS // self.oscillators),
-        )
+        orders = np.empty(steps + 1, complex)
+        batch = max(1, _WORK_BETWEEN_LOOKS // self.oscillators)
         for done in range(0, steps, batch):
-            kernel.advance(rows, pull, orders[done : done + batch + 1])
+            splitting.advance(rows, pull, orders[done : done + batch + 1])
             progress.advance(min(batch, steps - done))
         return orders
 

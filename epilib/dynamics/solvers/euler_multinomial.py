@@ -4,6 +4,7 @@ The scheme is that of He, Ionides and King (2010, J. R. Soc. Interface 7): the n
 compartment is binomial, and is shared among its flows in proportion to their rates.
 
 A tally is a state with its accumulators: the compartments, the outside, and each flow's count.
+The outside is the source of births and the target of deaths. It holds inf, or NaN after a fault.
 """
 
 import math
@@ -46,7 +47,7 @@ class Process(NamedTuple):
         Where a renewal model's delta is among the parameters, or else `NO_RENEWAL`.
     lanes_are_full : bool
         Whether that is usually so, which changes the quickest way to draw.
-    euler : bool
+    linear_exits : bool
         Whether a person leaves with chance rate × dt, which keeps the mean stay in a compartment.
     """
 
@@ -54,7 +55,7 @@ class Process(NamedTuple):
     ends: np.ndarray
     delta_index: int
     lanes_are_full: bool
-    euler: bool
+    linear_exits: bool
 
 
 class Lanes(NamedTuple):
@@ -79,14 +80,14 @@ def empty_lanes(width: int, flows: int, parameters: int) -> Lanes:
 @_kernel
 def _euler_multinomial(
     process: Process,
-    draws: np.ndarray,
+    streams: np.ndarray,
     tallies: np.ndarray,
     rates: np.ndarray,
     scratch: np.ndarray,
     dt: float,
 ) -> None:
     """Replace each flow's rate by the number of people that it moves."""
-    ends, m, size = process.ends, len(process.ends), len(draws)
+    ends, m, size = process.ends, len(process.ends), len(streams)
     n = tallies.shape[1] - m - 1
     for source in range(n):
         last = -1  # the scratch rows hold the people, their total hazard, and how many leave
@@ -98,25 +99,26 @@ def _euler_multinomial(
                 last = f
         if last < 0:
             continue
-        for j in range(size if process.euler else 0):
+        # For a total hazard H, put −n log(1 − H / n), so that 1 − exp(−H / n) becomes H / n.
+        for j in range(size if process.linear_exits else 0):
             if scratch[0, j]:
                 scratch[1, j] = -scratch[0, j] * math.log1p(
                     -min(scratch[1, j] / scratch[0, j], 0.999)
                 )
-        variates.binomial_exits(draws, scratch, process.lanes_are_full)
+        variates.binomial_exits(streams, scratch, process.lanes_are_full)
         for f in range(last):
             for j in range(size if ends[f, 0] == source else 0):
                 others = 0.0
                 for g in range(f + 1, last + 1):
                     others += rates[j, g] * (ends[g, 0] == source)
                 share = rates[j, f] / (rates[j, f] + others) if others else 1.0
-                rates[j, f], draws[j] = variates.binomial(draws[j], scratch[2, j], share)
+                rates[j, f], streams[j] = variates.binomial(streams[j], scratch[2, j], share)
                 scratch[2, j] -= rates[j, f]
         for j in range(size):
             rates[j, last] = scratch[2, j]
     for f in range(m):
         for j in range(size if ends[f, 0] == n else 0):
-            rates[j, f], draws[j] = variates.poisson(draws[j], rates[j, f] * dt)
+            rates[j, f], streams[j] = variates.poisson(streams[j], rates[j, f] * dt)
 
 
 @_kernel
@@ -139,7 +141,7 @@ def _renew(stream: Stream, tally: np.ndarray, rates: np.ndarray, dt: float, delt
 def advance(process: Process, lanes: Lanes, size: int, t: float, dt: float) -> None:
     """Step the first `size` lanes. One that cannot move stands still, with t for its fault."""
     address, ends, delta_index = process.rates, process.ends, process.delta_index
-    (draws, tallies, values, faults, rates, scratch), m = lanes, len(ends)
+    (streams, tallies, values, faults, rates, scratch), m = lanes, len(ends)
     for j in range(size):
         call(address, t, t, tallies[j], values[j], rates[j])
     doubtful = False
@@ -154,16 +156,14 @@ def advance(process: Process, lanes: Lanes, size: int, t: float, dt: float) -> N
             for f in range(m):
                 rates[j, f] = max(rates[j, f], 0.0) if faults[j] == math.inf else 0.0
     if delta_index == NO_RENEWAL:
-        _euler_multinomial(process, draws[:size], tallies, rates, scratch, dt)
+        _euler_multinomial(process, streams[:size], tallies, rates, scratch, dt)
     for j in range(size if delta_index != NO_RENEWAL else 0):
         if faults[j] == math.inf:
-            draws[j] = _renew(draws[j], tallies[j], rates[j], dt, values[j, delta_index])
-    for f in range(m):
-        source, target, total = (
-            np.uint64(ends[f, 0]),
-            np.uint64(ends[f, 1]),
-            tallies.shape[1] - m + f,
-        )
+            streams[j] = _renew(streams[j], tallies[j], rates[j], dt, values[j, delta_index])
+    for f in range(m):  # the rates are now the numbers of people moved
+        source = np.uint64(ends[f, 0])
+        target = np.uint64(ends[f, 1])
+        total = tallies.shape[1] - m + f
         for j in range(size):
             people = rates[j, f]
             tallies[j, source] -= people

@@ -113,11 +113,9 @@ def _step(
     """Return the unknowns after a step; NaN if Newton's method does not settle."""
     t, h, earliest, latest = span
     (lu, order), n, width = newton, len(equations.x), len(equations.x) + len(equations.ends)
-    stages, slopes, update = (
-        np.empty((_STAGES, len(y))),
-        np.empty((_STAGES, len(y))),
-        np.empty(len(lu)),
-    )
+    stages = np.empty((_STAGES, len(y)))
+    slopes = np.empty((_STAGES, len(y)))
+    update = np.empty(len(lu))
     for a in range(stages.size):
         stages[a // len(y), a % len(y)] = y[a % len(y)]
     for _ in range(15):

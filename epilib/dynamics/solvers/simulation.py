@@ -167,13 +167,13 @@ def _by_steps(
     """Take equal steps from each time or jump to the next, at the rates just after their start."""
     process, longest, lanes, faulty = model
     times, edges, values, state = schedule
-    (draws, tallies, own, faults), countdown = lanes[:4], BETWEEN_CHECKPOINTS
+    (streams, tallies, own, faults), countdown = lanes[:4], BETWEEN_CHECKPOINTS
     near, renews = slack(edges, longest), process.delta_index != euler_multinomial.NO_RENEWAL
     for run in range(0, len(out), euler_multinomial.LANES):
         size, piece, begin = min(euler_multinomial.LANES, len(out) - run), -1, edges[0]
         dt = 0.0
         for j in range(size):
-            draws[j], faults[j] = variates.stream_of(key, first + run + j), math.inf
+            streams[j], faults[j] = variates.stream_of(key, first + run + j), math.inf
             _restart(tallies[j], state)
         for row in range(len(times)):
             left = 0
@@ -243,11 +243,11 @@ def simulate(
     step: float | None,
     key: Stream,
     delta_index: int = euler_multinomial.NO_RENEWAL,
-    euler: bool = False,
+    linear_exits: bool = False,
 ) -> np.ndarray:
     """Return counts: runs × times × (compartments, then flows since the start).
 
-    `delta_index` and `euler` are as in `euler_multinomial.Process`.
+    `delta_index` and `linear_exits` are as in `euler_multinomial.Process`.
     """
     _refuse_long_work(compiled, schedule, runs, step)
     schedule = split_at_jumps(compiled, schedule) if step else schedule
@@ -262,7 +262,7 @@ def simulate(
         model: Any = _Events(address, helper, compiled.ends, tally, rates)
         if step:
             lanes = euler_multinomial.empty_lanes(len(tally), len(rates), len(compiled.parameters))
-            process = Process(address, compiled.ends, delta_index, False, euler)
+            process = Process(address, compiled.ends, delta_index, False, linear_exits)
             model = _Steps(process, step, lanes, tally)
         t = kernel(model, schedule, key, out[first:last], first, signals)
         if not math.isnan(t):

@@ -31,9 +31,8 @@ def adjusted(x: np.ndarray, y: np.ndarray, drop: float) -> tuple[np.ndarray, np.
     grid = np.linspace(x.min(), x.max(), 201)
     curve = np.array([_parabola(x, y, centre)[0][0] for centre in grid])
     (_, slope, bend), covariance, scatter = _parabola(x, y, grid[curve.argmax()])
-    extra = (
-        3 * scatter
-    )  # on a plateau the maximum has no position, but the curve's error is below this
+    # On a plateau the maximum has no position, but the curve's error is below this.
+    extra = 3 * scatter
     if bend < 0:
         pull = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
         extra = min(extra, -2 * bend * (pull @ covariance @ pull) * drop)
@@ -48,8 +47,8 @@ class NoisyProfile:
         self.x, self.y = np.empty(0), np.empty(0)
         self._add(centre + 2.8 * min(error, 1) * np.linspace(-1, 1, _POINTS))
 
-    def _add(self, grid_points: np.ndarray) -> None:
-        x, y = np.append(self.x, grid_points), np.append(self.y, self._logliks(grid_points))
+    def _add(self, points: np.ndarray) -> None:
+        x, y = np.append(self.x, points), np.append(self.y, self._logliks(points))
         self.x, self.y = x[x.argsort()], y[x.argsort()]
 
     def _past(self, edge: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The compiled steps of the bootstrap filter: propagate, weight and resample.
 
+A row is a time of observation, and a piece a span of time over which the covariates are constant.
 A particle draws from a stream of its own for each row, so that threads change no result.
 """
 
@@ -15,6 +16,8 @@ from epilib.dynamics.solvers.schedule import TimeGrid
 from epilib.foundations import variates
 from epilib.foundations.variates import Stream
 from epilib.inference.state_space.observation import LogDensity
+
+LOGLIK, ESS, MOMENTS = range(3)  # the columns of a record; the moments run on from there
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
 
@@ -163,13 +166,14 @@ def propagate_and_weight(
             j, count = first + lane, 0.0
             for i in range(tallies.shape[1]):
                 states[new, j, i] = tallies[lane, i]
-            for i in counted:
+            for i in counted:  # columns of a solution, which has none for the outside
                 count += tallies[lane, i + (i >= outside)]
             counts[j], weights[j] = count, 0.0
             if faults[lane] < math.inf:
                 states[new, j, outside], weights[j] = math.nan, -math.inf
                 fault = (j, faults[lane]) if fault[0] < 0 else fault
             elif not math.isnan(y):
+                # The parameters end with ρ and the dispersion.
                 rho, dispersion = values[lane, -2], min(values[lane, -1], 1e10)
                 if dispersion != last_dispersion:
                     last_dispersion = dispersion
@@ -191,7 +195,7 @@ def resample(particles: ParticleArrays, key: Stream, row: int, record: np.ndarra
     for j in range(size):
         largest = max(largest, weights[j])
     if largest == -math.inf:
-        record[row, 0] = largest
+        record[row, LOGLIK] = largest
         return False
     total = squares = 0.0
     last = 0
@@ -199,15 +203,15 @@ def resample(particles: ParticleArrays, key: Stream, row: int, record: np.ndarra
         weights[j] = math.exp(weights[j] - largest)
         total, squares = total + weights[j], squares + weights[j] ** 2
         last = j if weights[j] else last
-    record[row, 0], record[row, 1] = largest + math.log(total / size), total**2 / squares
-    for i in range((record.shape[1] - 2) // 2):
+    record[row, LOGLIK], record[row, ESS] = largest + math.log(total / size), total**2 / squares
+    for i in range((record.shape[1] - MOMENTS) // 2):
         centre = states[new, last, i - 1] if i else counts[last]
         first = second = 0.0
         for j in range(size):
             gap = (states[new, j, i - 1] if i else counts[j]) - centre
             first, second = first + weights[j] * gap, second + weights[j] * gap * gap
-        record[row, 2 + 2 * i] = max(centre + first / total, 0.0)
-        record[row, 3 + 2 * i] = max(second / total - (first / total) ** 2, 0.0)
+        record[row, MOMENTS + 2 * i] = max(centre + first / total, 0.0)
+        record[row, MOMENTS + 2 * i + 1] = max(second / total - (first / total) ** 2, 0.0)
     # Each parent writes its number at its first child's index, so that no loop has to branch.
     offset = variates.uniform(variates.stream_of(variates.stream_of(key, row), size))[0]
     chosen, running, scale = ancestors[new], 0.0, size / total

@@ -14,7 +14,13 @@ from epilib.foundations.variates import Stream
 from epilib.inference.estimation.multistart import even_points
 from epilib.inference.estimation.optimise import principal_axes
 from epilib.inference.filtering.laplace import surrogate
-from epilib.inference.filtering.particles import Particles, keys, logmeanexp, on_grid, repeatable
+from epilib.inference.filtering.particles import (
+    Particles,
+    keys,
+    logmeanexp,
+    repeatable,
+    repeatable_theta,
+)
 from epilib.inference.state_space.model import StateSpaceModel
 
 REPLICATES = 4  # filters that score the end of a search
@@ -27,7 +33,7 @@ class Run(NamedTuple):
 
     theta: np.ndarray
     loglik: float
-    error: float
+    standard_error: float
     means: np.ndarray
     logliks: np.ndarray
 
@@ -43,8 +49,9 @@ class IF2:
         rated = {
             x.name for flow in ssm.process_model.flows.values() for x in flow.rate.free_symbols
         }
-        self.initial = np.isin(ssm.names, list(ssm.initial_value_parameters - rated))
-        self.sd = np.where(self.initial, 0.1, 0.2 / math.sqrt(len(ssm.series.times)))
+        # Initial-value parameters, which act on no rate.
+        self.is_ivp = np.isin(ssm.names, list(ssm.initial_value_parameters - rated))
+        self.sd = np.where(self.is_ivp, 0.1, 0.2 / math.sqrt(len(ssm.series.times)))
         if perturbation is not None:
             if not hasattr(perturbation, "items"):
                 perturbation = dict.fromkeys(ssm.names, perturbation)
@@ -68,23 +75,19 @@ class IF2:
         each pass. Selection narrows them least along a ridge, and so they learn to travel there.
         """
         theta, key = task
-        particles, thetas = (
-            Particles(self.ssm, self.particles, pool),
-            np.tile(theta, (self.particles, 1)),
-        )
-        sd, rng = (
-            scale * self.sd * (np.arange(len(theta)) != held),
-            np.random.default_rng(key),
-        )
+        particles = Particles(self.ssm, self.particles, pool)
+        thetas = np.tile(theta, (self.particles, 1))
+        sd = scale * self.sd * (np.arange(len(theta)) != held)
+        rng = np.random.default_rng(key)
         means, logliks, own_keys = [], [], keys(key, iterations + REPLICATES)
-        shares = np.geomspace(1, self.cooling, iterations if sd.any() else 0)
-        for i, (share, own) in enumerate(zip(shares, own_keys, strict=False)):
+        cooling_factors = np.geomspace(1, self.cooling, iterations if sd.any() else 0)
+        for i, (factor, own) in enumerate(zip(cooling_factors, own_keys, strict=False)):
             if inflation and i < 0.7 * iterations:
                 thetas += inflation * (thetas - theta) * (thetas.std(axis=0) < 1)
             # An initial value acts only at the start, so later steps would be blind.
-            jolts = rng.standard_normal((self.particles, self.initial.sum()))
-            thetas[:, self.initial] += share * sd[self.initial] * jolts
-            logliks.append(particles.perturbed_pass(thetas, share * sd * ~self.initial, own))
+            normals = rng.standard_normal((self.particles, self.is_ivp.sum()))
+            thetas[:, self.is_ivp] += factor * sd[self.is_ivp] * normals
+            logliks.append(particles.perturbed_pass(thetas, factor * sd * ~self.is_ivp, own))
             means.append(theta := thetas.mean(axis=0).clip(*self.ssm.bounds))
         scores = pool.map(partial(self._score, pool, theta), own_keys[iterations:])
         return Run(theta, *logmeanexp(scores), np.array(means), np.array(logliks))
@@ -109,7 +112,7 @@ class Searches:
 
     Attributes
     ----------
-    guide : Smoother or None
+    surrogate : LaplaceLikelihood or None
         Laplace's approximation, where it applies.
     doubt : str or None
         Why the last round may have missed the maximum.
@@ -117,70 +120,71 @@ class Searches:
 
     def __init__(self, if2: IF2, iterations: int, starts: int) -> None:
         self.if2, self.iterations, self.starts = if2, iterations, starts
-        self.guide, self.rounds = surrogate(if2.ssm), list[list[Run]]()
+        self.surrogate, self.rounds = surrogate(if2.ssm), list[list[Run]]()
         self.doubt: str | None = None
         self.unidentified: list[str] = []
-        self._centre, self._axes, self._scale = (
-            if2.ssm.theta0,
-            0.2 * np.eye(len(if2.sd)),
-            1.0,
-        )
+        self._centre = if2.ssm.theta0
+        self._axes = 0.2 * np.eye(len(if2.sd))
+        self._scale = 1.0
 
     @property
     def best(self) -> Run:
         """The best end of the last round."""
         return max(self.rounds[-1], key=lambda run: run.loglik)
 
-    def _origins(self) -> list[np.ndarray]:
+    def _starting_thetas(self) -> list[np.ndarray]:
         """Return the starts, each drawn back towards the first until the model can begin there."""
         ssm, size = self.if2.ssm, len(self._centre)
-        thetas0 = [self._centre]
+        starting_thetas = [self._centre]
         for point in even_points(size, self.starts - 1):
             theta0 = np.clip(self._centre + self._axes @ special.ndtri(point), *ssm.bounds)
             for _ in range(10):
                 if np.isnan(ssm.initial_states(ssm.parameter_table(theta0)[:1])).any():
                     theta0 = (theta0 + self._centre) / 2
-            thetas0.append(theta0)
-        return thetas0
+            starting_thetas.append(theta0)
+        return starting_thetas
 
     def _is_above(self, first: Run, second: Run) -> bool:
         """Return whether a difference exceeds Monte Carlo error and IF2's own scatter."""
-        allowed = 0.3 + 0.05 * len(first.theta) + 2 * math.hypot(first.error, second.error)
+        allowed = (
+            0.3
+            + 0.05 * len(first.theta)
+            + 2 * math.hypot(first.standard_error, second.standard_error)
+        )
         return second.loglik == -math.inf or first.loglik - second.loglik > allowed
 
     def _challenger(self, pool: ThreadPool, key: Stream) -> Run:
-        """Score the guide's maximum; or without a guide, search on with inflated particles."""
+        """Score the surrogate's maximum; or without one, search on with inflated particles."""
         best = self.best
-        if self.guide:
+        if self.surrogate:
             try:
-                found = self.guide.maximise(
-                    best.theta, 1 if self.starts == 1 or self.rounds[1:] else None
-                )
+                wide = self.starts > 1 and len(self.rounds) == 1
+                found = self.surrogate.maximise(best.theta, None if wide else 1)
             except ValueError:  # it cannot score these data
-                self.guide = None
-        if not self.guide:
+                self.surrogate = None
+        if not self.surrogate:
             passes = max(self.iterations, 30)
             return self.if2.run(pool, passes, None, (best.theta, key), inflation=0.3)
-        self.unidentified, self._axes = (
-            found.unidentified,
-            repeatable(0.5 * principal_axes(found.mle.information), 2),
-        )
+        self.unidentified = found.unidentified
+        self._axes = repeatable(0.5 * principal_axes(found.mle.information), 2)
         self._scale = 0.3 ** min(len(self.rounds), 2)
-        if (here := self.guide(best.theta)) and found.maximum - here.loglik < 0.15:
+        if (here := self.surrogate(best.theta)) and found.maximum - here.loglik < 0.15:
             return best
-        theta = on_grid(found.mle.theta, found.mle.information.diagonal())
-        return self.if2.run(pool, 0, None, (theta, key))
+        theta = repeatable_theta(found.mle.theta, found.mle.information.diagonal())
+        return self.if2.run(pool, 0, None, (theta, key))  # no iterations: only its score
 
     def advance(self, pool: ThreadPool, key: Stream) -> bool:
         """Make a round; return whether another would be of no use."""
         last, *own_keys = keys(key, self.starts + 1)
         search = partial(self.if2.run, pool, self.iterations, None, scale=self._scale)
-        self.rounds.append(pool.map(search, list(zip(self._origins(), own_keys, strict=True))))
+        self.rounds.append(
+            pool.map(search, list(zip(self._starting_thetas(), own_keys, strict=True)))
+        )
         best, *others = sorted(self.rounds[-1], key=lambda run: -run.loglik)
         challenger = self._challenger(pool, last)
         leader = max(best, challenger, key=lambda run: run.loglik)
         self._centre, self.doubt = leader.theta, None
-        if leader.error > _NOISY:
+        if leader.standard_error > _NOISY:
             self.doubt = (
                 "the log-likelihood is too noisy to tell; use more particles, or a noisier model"
             )

@@ -24,7 +24,7 @@ from epilib.inference.estimation.transforms import to_natural
 from epilib.inference.filtering.if2 import IF2, REPLICATES, Searches
 from epilib.inference.filtering.laplace import assess_step
 from epilib.inference.filtering.particle_filter import filtered
-from epilib.inference.filtering.particles import checked_work, keys, on_grid, repeatable
+from epilib.inference.filtering.particles import checked_work, keys, repeatable, repeatable_theta
 from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.case_series import CaseSeries
@@ -42,25 +42,25 @@ class _Profiles(Wald):
     quick = False
 
     def __init__(self, searches: Searches, loglik: float, key: Stream) -> None:
-        self._search, self._key = searches.if2, key
+        self._if2, self._key = searches.if2, key
         self._iterations, theta = max(searches.iterations // 2, 1), searches.best.theta
-        guide = searches.guide(theta) if searches.guide else None
-        self._information = None if guide is None else guide.information
-        information = 1e-12 * np.eye(len(theta)) if guide is None else guide.information
-        super().__init__(self._search.ssm.scales, Evaluation(theta, loglik, 0 * theta, information))
+        laplace = searches.surrogate(theta) if searches.surrogate else None
+        self._information = None if laplace is None else laplace.information
+        information = 1e-12 * np.eye(len(theta)) if laplace is None else laplace.information
+        super().__init__(self._if2.ssm.scales, Evaluation(theta, loglik, 0 * theta, information))
         self.points: dict[int, NoisyProfile] = {}
 
-    def _guide(self, index: int) -> tuple[float, np.ndarray]:
+    def _error_and_ridge(self, index: int) -> tuple[float, np.ndarray]:
         """Return a rough standard error, and how the others move along the ridge."""
         unit = np.eye(len(self.names))
         column = inverse(25 * unit if self._information is None else self._information + unit)
         slopes = repeatable(column[index] / column[index, index], 2)
         return float(repeatable(math.sqrt(column[index, index]), 2)), slopes
 
-    def _logliks(self, index: int, grid_points: Any) -> list[float]:
-        error, slopes = self._guide(index)
+    def _logliks(self, index: int, points: Any) -> list[float]:
+        error, slopes = self._error_and_ridge(index)
         tasks = []
-        for x in grid_points:
+        for x in points:
             shift = x - self.mle.theta[index]
             theta0 = self.mle.theta + slopes * np.clip(shift, -4 * error, 4 * error)
             theta0[index] = x
@@ -68,7 +68,7 @@ class _Profiles(Wald):
             seed = [int(self._key), index, int(np.float32(shift).view(np.uint32))]
             tasks.append((theta0, variates.key(np.random.default_rng(seed))))
         with ThreadPool("profiling", len(tasks) * (self._iterations + REPLICATES)) as pool:
-            ends = pool.map(partial(self._search.run, pool, self._iterations, index), tasks)
+            ends = pool.map(partial(self._if2.run, pool, self._iterations, index), tasks)
         return [end.loglik for end in ends]
 
     def profile(self, index: int) -> Curve:
@@ -78,7 +78,7 @@ class _Profiles(Wald):
     def interval(self, index: int, threshold: float) -> tuple[float, float]:
         """Return the Monte Carlo adjusted profile interval."""
         if index not in self.points:
-            logliks, error = partial(self._logliks, index), self._guide(index)[0]
+            logliks, error = partial(self._logliks, index), self._error_and_ridge(index)[0]
             self.points[index] = NoisyProfile(logliks, self.mle.theta[index], error)
         low, high = map(
             self.scales[index].to_natural, self.points[index].interval(self.maximum - threshold)
@@ -123,7 +123,9 @@ def _details(ssm: StateSpaceModel, searches: Searches) -> dict[str, pd.DataFrame
         traces[i]["log_likelihood"] = np.concatenate([run.logliks for run in runs])
     ends = [trace.iloc[-1] for trace in traces.values()]
     table = pd.DataFrame(ends, pd.RangeIndex(len(ends), name="start"))
-    table[["log_likelihood", "standard_error"]] = [(x.loglik, x.error) for x in searches.rounds[-1]]
+    table[["log_likelihood", "standard_error"]] = [
+        (x.loglik, x.standard_error) for x in searches.rounds[-1]
+    ]
     return {"traces": pd.concat(traces, names=["start", "iteration"]), "starts": table}
 
 
@@ -151,9 +153,10 @@ def fit_iterated_filtering(
 
     Each particle carries parameters of its own, which take random steps that shrink from one pass
     to the next. ``details["traces"]`` follows each start by iteration, and ``details["starts"]``
-    has their ends. ``converged`` means that the traces have levelled off, that the best two ends
-    agree within Monte Carlo error, and that the maximum of Laplace's approximation scores no
-    higher. The fitted values are filtered means. ``details["step_bias"]`` is as for `fit_laplace`.
+    has their ends. ``converged`` means that the best two ends agree within Monte Carlo error, and
+    that the maximum of Laplace's approximation, or else a further search, scores no higher. A lone
+    search must also have levelled off. The fitted values are filtered means.
+    ``details["step_bias"]`` is as for `fit_laplace`.
 
     ``intervals()`` profiles each parameter by at least 16 more searches, and allows for their Monte
     Carlo error. The bounds of ``transmission()`` are Laplace's; where `fit_laplace` does not
@@ -172,7 +175,7 @@ def fit_iterated_filtering(
         How many searches to make: one from `start`, and the rest from points around it.
     perturbation : number or dict, optional
         The standard deviation of a parameter's first steps, on its logarithmic or logit scale. By
-        default it is 0.2 / √reports, at each report. A parameter that only sets the initial state
+        default it is 0.2 / √n at each of n reports. A parameter that only sets the initial state
         steps once in a pass, by 0.1.
     cooling : number
         The share of the perturbation that is left in the last iteration.
@@ -212,7 +215,7 @@ def fit_iterated_filtering(
     passes = starts * (iterations + REPLICATES) + REPLICATES
     if2 = IF2(ssm, checked_work(ssm, particles, passes), perturbation, cooling)
     if isinstance(start, Fit):
-        ssm.theta0 = on_grid(ssm.theta0, (4 * if2.sd) ** -2)
+        ssm.theta0 = repeatable_theta(ssm.theta0, (4 * if2.sd) ** -2)
     last_key, profile_key, key = keys(variates.key(rng), 3)
     searches = Searches(if2, iterations, starts)
     for own in keys(key, rounds):
@@ -222,23 +225,21 @@ def fit_iterated_filtering(
     with ThreadPool("filtering", REPLICATES) as pool:
         # Fresh filters, since the best of several noisy scores is too high.
         theta = searches.best.theta
-        final = filtered(ssm, theta, (if2.particles, REPLICATES, 0), last_key, pool)
+        final = filtered(ssm, theta, last_key, pool, particles=if2.particles, replicates=REPLICATES)
     if final.failure:
         raise ValueError(
             f"no start led to values that allow the data. At the end, {final.failure}"
             + plausibility.causes(ssm)
         )
-    result, fitted = (
-        _Profiles(searches, final.log_likelihood, profile_key),
-        final._fitted(ssm.series.index()),
-    )
+    result = _Profiles(searches, final.log_likelihood, profile_key)
+    fitted = final._fitted(ssm.series.index())
     result.unidentified = searches.unidentified
     if searches.doubt:
         result.doubts.append(f"the search has not finished: {searches.doubt}")
     if starts == 1:
         result.remarks.append(multistart.LOCAL)
     review = plausibility.review(ssm, theta, fitted["fitted"])
-    details, remarks = assess_step(ssm, searches.guide, theta)
+    details, remarks = assess_step(ssm, searches.surrogate, theta)
     fit = IteratedFit(
         result,
         ssm.series,

@@ -119,7 +119,7 @@ class LaplaceLikelihood:
         ssm, counts = self.ssm, self.path(end.theta)[:, -1]
         seen = ~np.isnan(cases := ssm.cases_by_row)
         errors = self._forecasts.innovations[seen] / np.sqrt(self._forecasts.precisions[seen])
-        rho = ssm.noise(ssm.values(end.theta))[0]
+        rho = ssm.rho_and_dispersion(ssm.values(end.theta))[0]
         return plausibility.misfit(errors, cases[seen], rho * counts[seen])
 
     def _starts(self, count: int) -> Iterator[np.ndarray]:
@@ -166,7 +166,7 @@ def assess_step(
 
     A `prior` precision holds what the data leave open.
     """
-    if ssm.delta_index != NO_RENEWAL:  # whose step is part of the model
+    if ssm.delta_index != NO_RENEWAL:  # a renewal model's step is part of the model
         return {}, []
     found = None
     with contextlib.suppress(ValueError):  # too many steps

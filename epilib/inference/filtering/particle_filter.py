@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Seed
 from epilib.foundations.threads import ThreadPool
 from epilib.foundations.variates import Stream
+from epilib.inference.filtering.bootstrap_kernel import ESS, LOGLIK, MOMENTS
 from epilib.inference.filtering.particles import Particles, checked_work, keys, logmeanexp
 from epilib.inference.state_space import seasonality
 from epilib.inference.state_space.case_series import CaseSeries
@@ -101,36 +102,51 @@ def _paths(ssm: StateSpaceModel, lines: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(counts, index, columns)
 
 
+class _Replicate(NamedTuple):
+    """One filter's `Particles.record`, how many rows it got through, why no more, and its paths."""
+
+    record: np.ndarray
+    reached: int
+    failure: str | None
+    paths: Any
+
+
 def filtered(
     ssm: StateSpaceModel,
     theta: np.ndarray,
-    sizes: tuple[int, int, int],
     key: Stream,
     pool: ThreadPool,
+    *,
+    particles: int,
+    replicates: int,
+    paths: int = 0,
 ) -> Filtered:
-    """Filter at theta; `sizes` are the numbers of particles, replicates and paths."""
-    (particles, replicates, paths), rows = sizes, len(ssm.cases_by_row)
-    rho = ssm.noise(ssm.values(theta))[0]
+    """Run independent filters at theta, and pool them."""
+    rows = len(ssm.cases_by_row)
+    rho = ssm.rho_and_dispersion(ssm.values(theta))[0]
 
-    def run(key: Stream) -> tuple:
+    def run(key: Stream) -> _Replicate:
         one = Particles(ssm, particles, pool, moments=True, depth=rows + 1 if paths else 2)
         one.filter(theta, key)
         if one.failed is None:
-            return one.record, rows, None, one.paths(paths, key) if paths else None
-        return one.record, one.failed, one.failure(rho), None
+            return _Replicate(one.record, rows, None, one.paths(paths, key) if paths else None)
+        return _Replicate(one.record, one.failed, one.failure(rho), None)
 
     *own_keys, last_key = keys(key, replicates + 1)
     runs = pool.map(run, own_keys)
-    _, reached, failure, _ = max(runs, key=lambda run: run[1])
-    records = np.array([run[0] for run in runs])
-    running = records[:, :, 0].cumsum(axis=1)
+    _, reached, failure, _ = max(runs, key=lambda run: run.reached)
+    records = np.array([run.record for run in runs])
+    running = records[:, :, LOGLIK].cumsum(axis=1)
     loglik, error = logmeanexp(logliks := running[:, -1])
     # Replicates are pooled as one filter: each counts by its likelihood so far.
     running, records = running[:, :reached], records[:, :reached]
     totals = special.logsumexp(running, axis=0) if reached else np.empty(0)
     shares = np.exp(running - totals)[:, :, None]
-    means = (shares * records[:, :, 2::2]).sum(axis=0)
-    variances = (shares * (records[:, :, 3::2] + (records[:, :, 2::2] - means) ** 2)).sum(axis=0)
+    own_means, own_variances = records[:, :, MOMENTS::2], records[:, :, MOMENTS + 1 :: 2]
+    means = (shares * own_means).sum(axis=0)
+    variances = (shares * (own_variances + (own_means - means) ** 2)).sum(
+        axis=0
+    )  # within and between
     lead = ssm.lead_in
     times = ssm.series.index()[: max(reached - lead, 0)]
     seen = ssm.series.seen[: len(times)]
@@ -138,7 +154,7 @@ def filtered(
         "cases": ssm.series.cases[: len(times)],
         "fitted": rho * means[lead:, 0],
         "log_likelihood": np.diff(totals, prepend=math.log(replicates))[lead:] * seen + 0.0,
-        "effective_size": records[:, lead:, 1].mean(axis=0),
+        "effective_size": records[:, lead:, ESS].mean(axis=0),
     }
     states, errors = (
         pd.DataFrame(ssm.states(x[lead:, 1:]) | {"count": x[lead:, 0]}, times)
@@ -147,7 +163,7 @@ def filtered(
     lines = None
     if paths and not failure:
         owners = np.random.default_rng(last_key).choice(replicates, paths, p=shares[:, -1, 0])
-        lines = _paths(ssm, np.array([runs[r][3][i] for i, r in enumerate(owners)]))
+        lines = _paths(ssm, np.array([runs[r].paths[i] for i, r in enumerate(owners)]))
     known = error if replicates > 1 else None
     table = pd.DataFrame(reports, times)
     return Filtered(loglik, known, logliks, table, states, errors, lines, failure, ssm.clock())
@@ -211,10 +227,8 @@ def particle_filter(
     >>> round(result.log_likelihood, 1)
     -60.5
     """
-    series, form = (
-        CaseSeries(cases, unit, fewest=1, zeros=True),
-        seasonality.season(season, knots, period),
-    )
+    series = CaseSeries(cases, unit, fewest=1, zeros=True)
+    form = seasonality.season(season, knots, period)
     ssm = StateSpaceModel(
         series,
         model,
@@ -232,9 +246,9 @@ def particle_filter(
     paths = checks.whole("paths", paths, 0, threads.MOST_NUMBERS // (rows * width * replicates))
     checks.whole("replicates", replicates, 1, threads.MOST_NUMBERS // (rows * width))
     particles = checked_work(ssm, particles, replicates, rows // 2 + 1 if paths else 1)
-    key, sizes = variates.key(rng), (particles, replicates, paths)
+    key, sizes = variates.key(rng), {"particles": particles, "replicates": replicates}
     with ThreadPool("filtering", replicates) as pool:
-        result = filtered(ssm, ssm.theta0, sizes, key, pool)
+        result = filtered(ssm, ssm.theta0, key, pool, paths=paths, **sizes)
     if result.failure:
         warnings.warn(result.failure, stacklevel=2)
     return result

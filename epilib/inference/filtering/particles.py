@@ -16,7 +16,14 @@ from epilib.foundations import checks, variates
 from epilib.foundations.threads import MOST_NUMBERS, ThreadPool
 from epilib.foundations.variates import Stream
 from epilib.inference.filtering import bootstrap_kernel
-from epilib.inference.filtering.bootstrap_kernel import Model, ParticleArrays, RandomWalk, Workspace
+from epilib.inference.filtering.bootstrap_kernel import (
+    LOGLIK,
+    MOMENTS,
+    Model,
+    ParticleArrays,
+    RandomWalk,
+    Workspace,
+)
 from epilib.inference.state_space.model import StateSpaceModel, at_least_one
 from epilib.inference.state_space.observation import log_density
 
@@ -48,7 +55,7 @@ def repeatable(values: Any, digits: int) -> np.ndarray:
     return np.vectorize(lambda x: float(f"{x:.{digits}g}"))(values)[()]
 
 
-def on_grid(theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def repeatable_theta(theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Round the start of a random search likewise, to a sixteenth of 1 / √precision or finer.
 
     An optimiser's last digits differ between machines.
@@ -63,6 +70,7 @@ def logmeanexp(logliks: Any) -> tuple[float, float]:
     if np.isinf(largest := logliks.max()):
         return -math.inf, math.inf
     shares = np.exp(logliks - largest)
+    # se² = (n − 1) Var(estimates without one). The largest is deleted, as subtracting it cancels.
     without = np.log(np.maximum(shares.sum() - shares, 1e-300))
     without[logliks.argmax()] = special.logsumexp(np.delete(logliks, logliks.argmax())) - largest
     error = math.sqrt((count - 1) * without.var()) if np.isfinite(without).all() else math.inf
@@ -98,11 +106,15 @@ class Particles:
         self._states = np.zeros((depth, size, n + 1 + len(compiled.flows)))
         self._ancestors = np.empty((depth, size), np.int64)
         self._counts, self._weights = np.empty((2, size))
-        self.record = np.zeros((self._rows, 2 + moments * 2 * (n + 1)))
+        self.record = np.zeros((self._rows, MOMENTS + moments * 2 * (n + 1)))
         self.failed: int | None = None
         self._workspaces: dict[tuple[int, int], Workspace] = {}
         self._process = Process(
-            compiled.rates.address, compiled.ends, ssm.delta_index, lanes_are_full=True, euler=False
+            compiled.rates.address,
+            compiled.ends,
+            ssm.delta_index,
+            lanes_are_full=True,
+            linear_exits=False,
         )
         self._density = log_density(ssm.reports.noise)
         scales = [(scale.low, scale.high, scale.unit or 0) for scale in ssm.transforms]
@@ -150,10 +162,8 @@ class Particles:
                 pool.map(partial(self._propagate, model, arrays, walk, key, row), list(spans))
                 reached = row + bootstrap_kernel.resample(arrays, key, row, self.record)
             else:  # several rows in one call
-                end, work = (
-                    min(row + int(_BETWEEN_TICKS / moves), self._rows),
-                    self._workspace(model, walk),
-                )
+                end = min(row + int(_BETWEEN_TICKS / moves), self._rows)
+                work = self._workspace(model, walk)
                 reached = bootstrap_kernel.filter_rows(
                     model, arrays, walk, key, row, end, work, self.record
                 )
@@ -162,7 +172,7 @@ class Particles:
                 self.failed = reached
                 return -math.inf
             row = end
-        return float(self.record[:, 0].sum())
+        return float(self.record[:, LOGLIK].sum())
 
     def _propagate(
         self,

@@ -17,7 +17,12 @@ from epilib.inference.estimation.profile_likelihood import Wald
 from epilib.inference.estimation.transforms import jacobians
 from epilib.inference.filtering.laplace import assess_step, surrogate
 from epilib.inference.filtering.particle_filter import filtered
-from epilib.inference.filtering.particles import Particles, checked_work, on_grid, repeatable
+from epilib.inference.filtering.particles import (
+    Particles,
+    checked_work,
+    repeatable,
+    repeatable_theta,
+)
 from epilib.inference.filtering.posterior import Posterior
 from epilib.inference.state_space import parameters, plausibility, seasonality
 from epilib.inference.state_space.case_series import CaseSeries
@@ -75,7 +80,7 @@ class _Chains:
             self.offer(np.where(given, near, np.transpose(drawn)), 0)
         if np.isinf(self.logliks).all():
             self.filters[0].filter(ssm.theta0, variates.key(self.rng))
-            rho = ssm.noise(ssm.values(ssm.theta0))[0]
+            rho = ssm.rho_and_dispersion(ssm.values(ssm.theta0))[0]
             why = (
                 ""
                 if self.filters[0].failed is None
@@ -227,14 +232,21 @@ def fit_mcmc(
         sampler = _Chains(ssm, filters, pool, generator)
         covariance, trust = _first_covariance(ssm, start)
         if isinstance(start, Fit):
-            ssm.theta0 = on_grid(ssm.theta0, 1 / covariance.diagonal())
+            ssm.theta0 = repeatable_theta(ssm.theta0, 1 / covariance.diagonal())
         sampler.begin(np.isin(ssm.names, list(given)), np.linalg.cholesky(covariance))
         root = sampler.warm_up(warmup, covariance, trust)
         for i in range(draws):
             moves += sampler.advance(root)
             path[:, i] = sampler.thetas
         middle = np.median(path, axis=(0, 1))
-        final = filtered(ssm, middle, (max(particles, 1_000), 2, 0), variates.key(generator), pool)
+        final = filtered(
+            ssm,
+            middle,
+            variates.key(generator),
+            pool,
+            particles=max(particles, 1_000),
+            replicates=2,
+        )
     values = np.stack([s.to_natural(x) for s, x in zip(ssm.transforms, path.T, strict=True)]).T
     table = pd.DataFrame({"acceptance": moves / draws}, pd.RangeIndex(chains, name="chain"))
     fitted = final._fitted(ssm.series.index())

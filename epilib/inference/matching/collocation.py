@@ -118,10 +118,8 @@ class Collocation:
         table = _tabulate(compiled.partials.address, self.times, states, values, size)
         rates, partials = table[:, :m], table[:, m:].reshape(len(table), m, -1)
         sizes, step = states[:, kept], ssm.series.step
-        growth, scale = (
-            rates @ self._changes / sizes,
-            np.sqrt(step * self._spans)[:, None] * self._weights,
-        )
+        growth = rates @ self._changes / sizes
+        scale = np.sqrt(step * self._spans)[:, None] * self._weights
         # The start is one more equation, for the compartments that it does not leave empty.
         begun = schedule.state[kept] > 0
         opening = np.where(begun, schedule.state[kept], 1.0)

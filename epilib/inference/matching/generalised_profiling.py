@@ -68,7 +68,7 @@ class _Profile:
     ) -> tuple[float, np.ndarray, Terms, tuple]:
         """Return the penalised log-likelihood, its gradient, its terms and the reports' scores."""
         ssm, terms = self.ssm, self.splines.terms(spline, theta)
-        seen, noise = ssm.series.seen, ssm.noise(ssm.values(theta))
+        seen, noise = ssm.series.seen, ssm.rho_and_dispersion(ssm.values(theta))
         score = ssm.reports._score(np.nan_to_num(ssm.series.cases), terms.counts, *noise)
         logliks, by_count = seen * score[0], seen * score[1]
         # Far below a report, Fisher's weight would be much too small.
@@ -134,7 +134,11 @@ class _Profile:
             return None
         spline, terms, (by_count, weights, _), solver = found
         # How the splines follow the parameters, to first order: enough for the information.
-        rho = ~ssm.in_process_model * ssm.jacobians(theta) / ssm.noise(ssm.values(theta))[0]
+        rho = (
+            ~ssm.in_process_model
+            * ssm.jacobians(theta)
+            / ssm.rho_and_dispersion(ssm.values(theta))[0]
+        )
         direct = weights[:, None] * (terms.counts_by_theta + np.outer(terms.counts, rho))
         pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_theta
         follow = -solver.solve(pull + terms.counts_by_spline.T @ direct)
@@ -154,10 +158,8 @@ class _Profile:
         """Return the mean square error, in log(1 + cases), of the ODEs run on from the splines."""
         ssm, series = self.ssm, self.ssm.series
         values = ssm.values(theta)
-        schedule, states = (
-            ssm.schedule_for(values),
-            self.splines.states(self.spline_at(theta), self.splines.at_reports),
-        )
+        schedule = ssm.schedule_for(values)
+        states = self.splines.states(self.spline_at(theta), self.splines.at_reports)
         errors, rows = [], len(series.times)
         for row in range(0, rows - horizon, 1 + rows // _MOST_FORECASTS):
             times = series.times[row : row + horizon + 1]
@@ -171,23 +173,23 @@ class _Profile:
 
 
 def _searches(
-    splines: Collocation, penalties: list[float], thetas0: list[np.ndarray]
+    splines: Collocation, penalties: list[float], starting_thetas: list[np.ndarray]
 ) -> dict[float, tuple[_Profile, Search]]:
-    """Search at each penalty in turn: from `thetas0`, and then from the last one's best end."""
+    """Search at each penalty in turn: from some thetas, and then from the last one's best end."""
     ssm, searches, known = splines.ssm, {}, list[tuple]()
     with Progress("fitting") as progress:
         for penalty in penalties:
             profile = _Profile(splines, penalty)
             profile.known.extend(known)
             search = Search(progress.counting(profile), ssm.scales, ssm.theta0)
-            for theta in thetas0:
+            for theta in starting_thetas:
                 search.start_from(theta, 1e-4)
             if not search.maxima:
                 continue
             searches[penalty], best = (profile, search), search.maxima[0]
             if best.stationary and best.end.information.diagonal().min() > 1e-3:
                 profile(best.end.theta)
-                thetas0, known = [best.end.theta], [profile.known[-1]]
+                starting_thetas, known = [best.end.theta], [profile.known[-1]]
     if not searches:
         raise ValueError(
             "no splines were found that suit both the data and the model; try a larger penalty, "
@@ -276,8 +278,8 @@ def fit_profiling(
     rigid = search_trajectories(TrajectoryLikelihood(ssm), starts, 0.3)
     reference = ProfileLikelihood(rigid, 1e-6).mle.theta if rigid.maxima else ssm.theta0
     splines = Collocation(ssm, reference)
-    thetas0 = [ssm.theta0, reference][: 1 if starts == 1 else 2]
-    searches = _searches(splines, penalties.tolist(), thetas0)
+    starting_thetas = [ssm.theta0, reference][: 1 if starts == 1 else 2]
+    searches = _searches(splines, penalties.tolist(), starting_thetas)
     rows = {
         weight: {"converged": search.maxima[0].stationary}
         | {"forecast_error": profile.forecast_error(theta := search.maxima[0].end.theta, horizon)}

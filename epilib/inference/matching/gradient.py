@@ -64,14 +64,10 @@ def fit_gradients(
     >>> list(fit.estimates.index)
     ['beta', 'amplitude', 'peak', 'mean_susceptibles', 'reporting_rate']
     """
-    series, form = (
-        CaseSeries(cases, unit, fewest=12, trimmed=True),
-        seasonality.season(season, knots, period),
-    )
-    gamma, mu = (
-        float(checks.real("gamma", gamma, 0, 1e100, exclusive=True)),
-        float(checks.real("mu", mu, 0, 1e100)),
-    )
+    series = CaseSeries(cases, unit, fewest=12, trimmed=True)
+    form = seasonality.season(season, knots, period)
+    gamma = float(checks.real("gamma", gamma, 0, 1e100, exclusive=True))
+    mu = float(checks.real("mu", mu, 0, 1e100))
     spacing = float(checks.real("spacing", spacing, 1.5, len(series.times)))
     model = Regression(
         series, (form, period), (gamma, mu), (regression, direction, smoothing), spacing

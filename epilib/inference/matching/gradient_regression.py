@@ -86,10 +86,8 @@ class Regression:
         """
         own, extra = theta[: len(self._scales)], theta[len(self._scales) :].sum()
         *values, mean = to_natural(self._scales, own)
-        nudge, susceptibles = (
-            1e-4 * (self.cycle or 1),
-            mean + self.deviations - extra * self._totals,
-        )
+        nudge = 1e-4 * (self.cycle or 1)
+        susceptibles = mean + self.deviations - extra * self._totals
         if susceptibles.min() <= 0:
             susceptibles = np.nan * susceptibles
         gains = self._births - (1 + extra) * self._incidence
@@ -130,10 +128,8 @@ class Regression:
 
     def settle_at(self, theta: np.ndarray) -> None:
         """Take these estimates, with the reporting rate that the reconstruction gave."""
-        self.theta, self.growth = (
-            np.append(theta, math.log(self.reporting.mean())),
-            self._growth(theta)[0],
-        )
+        self.theta = np.append(theta, math.log(self.reporting.mean()))
+        self.growth = self._growth(theta)[0]
 
     def auxiliary(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the season, log S at the start and log ρ; and the residuals."""

@@ -187,10 +187,8 @@ def _result(spectra: _Spectra, end: _End) -> Wald:
     last = end.moves(spectra.observed)  # the fresh runs allow one more, finer step
     stationary = end.stationary and last @ inverse(covariance) @ last < 4 * size + 4
     theta = np.clip(end.theta + stationary * last, *ssm.bounds)
-    gaps, scaled = (
-        (spectra.observed - end.runs.mean(axis=0)) / end.sd,
-        end.slopes / end.sd[:, None],
-    )
+    gaps = (spectra.observed - end.runs.mean(axis=0)) / end.sd
+    scaled = end.slopes / end.sd[:, None]
     loglik = -gaps @ gaps / 2 - np.log(np.sqrt(2 * np.pi) * end.sd).sum()
     theta = wrapped(ssm.transforms, theta, ssm.theta0)
     result = Wald(

@@ -46,10 +46,8 @@ class TrajectoryLikelihood:
                 table = ssm.solve(values, slopes=True, rough=self.rough, rows=self.rows)
             except ValueError:  # a start that leaves S negative, say
                 return None
-            table, jacobians = (
-                table[seen][:, :, ssm.counted].sum(axis=2),
-                ssm.jacobians(theta),
-            )
+            table = table[seen][:, :, ssm.counted].sum(axis=2)
+            jacobians = ssm.jacobians(theta)
             counts, slopes = table[:, 0], np.zeros((len(table), len(theta)))
             slopes[:, ssm.in_process_model] = table[:, 1:] * jacobians[ssm.in_process_model]
             if self.squares:
@@ -72,7 +70,7 @@ class TrajectoryLikelihood:
         ssm, seen = self.ssm, self.ssm.series.seen
         # Solved as it was scored: without slopes the steps differ, and may pass their limit.
         counts, cases = self.true_counts(end.theta, slopes=True)[seen], ssm.series.cases[seen]
-        rho, dispersion = ssm.noise(ssm.values(end.theta))
+        rho, dispersion = ssm.rho_and_dispersion(ssm.values(end.theta))
         errors = cases - rho * counts
         variance = ssm.reports._variance(counts, rho, dispersion)[0]
         variance = np.mean(errors**2) if self.squares else variance
@@ -131,7 +129,7 @@ class Starts:
             return -np.inf, theta
         seen = ssm.series.seen[:rows]
         counts, cases = counts[seen] + 1e-9, ssm.series.cases[:rows][seen]
-        rho = ssm.noise(ssm.values(theta))[0]
+        rho = ssm.rho_and_dispersion(ssm.values(theta))[0]
         if "rho" in ssm.names:
             rho = min(max(cases.sum() / counts.sum(), 1e-6), 0.98)
             theta[ssm.names.index("rho")] = ssm.scales["rho"].to_estimation(rho)

@@ -102,25 +102,21 @@ class CaseFit(Fit):
         >>> fit.profile("mean_susceptibles", [2.5e5, 3.5e5, 6e5]).idxmax().item()
         350000.0
         """
-        index, grid_points = (
-            self._index(parameter),
-            np.atleast_1d(checks.floats("values", values)).ravel(),
-        )
-        for value in grid_points:
+        index = self._index(parameter)
+        points = np.atleast_1d(checks.floats("values", values)).ravel()
+        for value in points:
             checks.real(
                 f"each value of {parameter}",
                 value,
                 *self._result.scales[index].limits,
             )
-        curve, logliks = self._result.profile(index), np.empty(len(grid_points))
-        with Progress("profiling", len(grid_points)) as progress:
-            for i in np.argsort(
-                abs(grid_points - self._result.best[index])
-            ):  # outwards from the maximum
-                logliks[i] = curve(grid_points[i])
+        curve, logliks = self._result.profile(index), np.empty(len(points))
+        with Progress("profiling", len(points)) as progress:
+            for i in np.argsort(abs(points - self._result.best[index])):  # from the maximum out
+                logliks[i] = curve(points[i])
                 progress.advance()
         self._reconsider()
-        return pd.Series(logliks, pd.Index(grid_points, name=parameter), name="log-likelihood")
+        return pd.Series(logliks, pd.Index(points, name=parameter), name="log-likelihood")
 
     def simulate(
         self, *, runs: int = 1, process: str | None = None, restart: bool = False, rng: Seed = None

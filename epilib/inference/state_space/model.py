@@ -38,7 +38,7 @@ from epilib.inference.state_space.observation import Reports
 from epilib.inference.state_space.parameter_ranges import scales_of
 from epilib.inference.state_space.seasonality import Season, seasonal
 
-STEPS_BETWEEN_REPORTS = 20  # in a search
+STEPS_BETWEEN_REPORTS = 20  # by default, for a stochastic process
 _STEPS_LIKE_THE_ODES = 100
 
 
@@ -156,9 +156,11 @@ class StateSpaceModel:
 
     def _set_observation(self, initial_time: Any) -> None:
         """Find what is counted, and from when."""
-        series, compiled, flows = self.series, self.compiled, self.reports.of != "prevalence"
-        columns = self.reports._columns_among(compiled.flows if flows else compiled.compartments)
-        self.counted = np.add(columns, len(compiled.compartments) * flows)
+        series, compiled, counts_flows = self.series, self.compiled, self.reports.of != "prevalence"
+        columns = self.reports._columns_among(
+            compiled.flows if counts_flows else compiled.compartments
+        )
+        self.counted = np.add(columns, len(compiled.compartments) * counts_flows)
         self.initial_time = series.times[0] - series.step
         if initial_time is not None:
             self.initial_time = series.moment("initial_time", initial_time)
@@ -168,13 +170,15 @@ class StateSpaceModel:
                 count = whole_steps(lead, step, "the time from initial_time to the first report")
                 self.initial_time = series.times[0] - count[0] * step
         # A flow that is counted at the very start would have had no time to move anybody.
-        if self.initial_time > series.times[0] - flows * 1e-6 * series.step:
+        if self.initial_time > series.times[0] - counts_flows * 1e-6 * series.step:
             raise ValueError(
-                f"initial_time must be {'before' if flows else 'no later than'} the first row, "
-                f"at {series.index()[0]}, not {checks.shown(initial_time)}"
+                f"initial_time must be {'before' if counts_flows else 'no later than'} the first "
+                f"row, at {series.index()[0]}, not {checks.shown(initial_time)}"
             )
         # A flow's first report covers one interval, however early the model starts.
-        self.lead_in = int(flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9))
+        self.lead_in = int(
+            counts_flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9)
+        )
         self.cases_by_row = np.concatenate([[np.nan] * self.lead_in, series.cases])
 
     def _set_parameters(self, start: Any, fixed: Any, priors: dict[str, Any] | None) -> None:
@@ -238,19 +242,19 @@ class StateSpaceModel:
         """Lay out the steps of a stochastic process, and check that it can start."""
         series, schedule, compiled = self.series, self.schedule, self.compiled
         self.reports._require_whole(series.cases[series.seen])
-        if model := self._renewal:
-            if given is not None and self.step != model.step:
+        if renewal := self._renewal:
+            if given is not None and self.step != renewal.step:
                 raise ValueError(
-                    f"step={given} differs from the renewal model's own, {model.step:g}; "
+                    f"step={given} differs from the renewal model's own, {renewal.step:g}; "
                     "leave it out"
                 )
             gaps = np.diff(schedule.times, prepend=self.initial_time)
-            self.step = (gaps / np.maximum((gaps / _generation(model, series)).round(), 1)).max()
+            self.step = (gaps / np.maximum((gaps / _generation(renewal, series)).round(), 1)).max()
             checks.real("delta", schedule.values[:, self.delta_index].min(), 0, exclusive=True)
-            if remark := _doubtful_unit(model, series):
+            if remark := _doubtful_unit(renewal, series):
                 self.remarks.append(remark)
                 warnings.warn(remark, stacklevel=4)
-        self.grid = time_grid(schedule, self.step, schedule.edges[1 : 1 if model else -1])
+        self.grid = time_grid(schedule, self.step, schedule.edges[1 : 1 if renewal else -1])
         if fault := compiled.fault(self.initial_time, schedule.state, schedule.values[0]):
             raise fault
         self.start_is_free = not self.initial_value_parameters.isdisjoint(self.names)
@@ -291,7 +295,7 @@ class StateSpaceModel:
             zip(self.names, to_natural(self.transforms, theta).tolist(), strict=True)
         )
 
-    def noise(self, values: dict) -> tuple[float, float]:
+    def rho_and_dispersion(self, values: dict) -> tuple[float, float]:
         """Return ρ and the dispersion."""
         if self.forced_dispersion:
             return float(values["rho"]), self.forced_dispersion
@@ -319,7 +323,8 @@ class StateSpaceModel:
     ) -> np.ndarray:
         """Return the solver's table at the times of the reports, or of the first `rows` of them.
 
-        A `rough` one is for exploring, and is refused if it takes unusually many steps.
+        Its shape is times × (value, then any `slopes`) × (compartments, then flows). A `rough` one
+        is for exploring, and is refused if it takes unusually many steps.
         """
         times, edges, table, state = self.schedule_for(values)
         if rows is not None and rows < len(self.series.times):
@@ -355,7 +360,7 @@ class StateSpaceModel:
         """Return the process's parameters, ρ and the dispersion: a row for each piece of time."""
         values = self.values(theta)
         rows = np.empty((len(self.schedule.values), len(self.compiled.parameters) + 2))
-        rows[:, :-2], rows[:, -2:] = self.schedule.values, self.noise(values)
+        rows[:, :-2], rows[:, -2:] = self.schedule.values, self.rho_and_dispersion(values)
         rows[:, self.free_columns] = [values[name] for name in self.names]
         return rows
 
@@ -380,7 +385,7 @@ class StateSpaceModel:
 
     def score(self, theta: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> Evaluation:
         """Score true counts at the first seen times; `slopes` are theirs by theta."""
-        reports, (rho, dispersion) = self.reports, self.noise(self.values(theta))
+        reports, (rho, dispersion) = self.reports, self.rho_and_dispersion(self.values(theta))
         cases = self.series.cases[self.series.seen][: len(counts)]
         jacobian = self.jacobians(theta)
         logliks, by_count, by_rho, by_dispersion = reports._score(cases, counts, rho, dispersion)

@@ -194,10 +194,8 @@ class Reports:
         >>> epi.Reports(of="prevalence", noise="binomial").sample([0, 10], {"rho": 1}).tolist()
         [0, 10]
         """
-        (counts, rho, dispersion), stream = (
-            self._numbers(true_counts, parameters),
-            checks.generator(rng),
-        )
+        (counts, rho, dispersion) = self._numbers(true_counts, parameters)
+        stream = checks.generator(rng)
         if self._is_capped:
             whole = np.floor(counts + stream.random(counts.shape)).astype(np.int64)
             varies = self.noise == "beta_binomial" and 0 < rho < 1

@@ -141,11 +141,9 @@ class Calendar:
         phases, count = series.times[:-1] / cycle % 1, round(cycle / series.step)
         self.phases = (np.arange(count) + 0.5) / count
         if kind == "constant":
-            self.names, self.rows, self.shown = (
-                ["beta"],
-                np.ones((len(phases), 1)),
-                np.ones((count, 1)),
-            )
+            self.names = ["beta"]
+            self.rows = np.ones((len(phases), 1))
+            self.shown = np.ones((count, 1))
         elif kind == "terms":
             self.names = ["beta_term", "beta_holiday"]
             away = (_share_in_holidays(x, 1 / count, holidays) for x in (phases, self.phases))

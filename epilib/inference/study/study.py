@@ -134,10 +134,8 @@ def _notes(trials: list[_Trial], fits: list[dict], table: pd.DataFrame) -> Itera
         ]:
             yield f"{where} does not estimate {', '.join(absent)}."
         for name, own in good.groupby("parameter", sort=False):
-            estimated, bounded = (
-                own["estimate"].count(),
-                own[["lower", "upper"]].notna().all(axis=1).sum(),
-            )
+            estimated = own["estimate"].count()
+            bounded = own[["lower", "upper"]].notna().all(axis=1).sum()
             if estimated < len(own):
                 yield f"{where} left {name} out of {len(own) - estimated} of its {len(own)} fits."
             if 0 < bounded < estimated:

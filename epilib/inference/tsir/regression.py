@@ -141,10 +141,8 @@ class Regression:
         by_mean, profiled = self.mean / self.size / self.shares(self.mean)[:-1], self._mean is None
         slopes = np.column_stack([self.columns, by_mean][: 1 + profiled])[self.used]
         variance = self._squares / (len(slopes) - slopes.shape[1]) + 1e-20
-        nudges, incidence = (
-            1e-6 * np.eye(slopes.shape[1], len(self.solution)),
-            self.infectives.mean(),
-        )
+        nudges = 1e-6 * np.eye(slopes.shape[1], len(self.solution))
+        incidence = self.infectives.mean()
         carry = np.array(
             [self.summaries(self.solution + x, incidence) - self.theta for x in nudges]
         )

@@ -123,10 +123,8 @@ class ChainBinomial:
         >>> epi.ReedFrost(susceptibles=1, p=0.25).duration().probabilities
         array([0.  , 0.75, 0.25])
         """
-        digits, early = (
-            checks.arithmetic(digits, exact),
-            checks.flag("or_no_susceptibles", or_no_susceptibles),
-        )
+        digits = checks.arithmetic(digits, exact)
+        early = checks.flag("or_no_susceptibles", or_no_susceptibles)
         law, dropped = computed(
             self._definition, lambda chain: chain.duration(early), digits, exact
         )
@@ -142,10 +140,8 @@ class ChainBinomial:
         >>> epi.ReedFrost(susceptibles=2, p=0.5).size_and_duration(exact=True).loc[2, 3]
         1/4
         """
-        digits, early = (
-            checks.arithmetic(digits, exact),
-            checks.flag("or_no_susceptibles", or_no_susceptibles),
-        )
+        digits = checks.arithmetic(digits, exact)
+        early = checks.flag("or_no_susceptibles", or_no_susceptibles)
         law, _ = computed(
             self._definition,
             lambda chain: chain.size_and_duration(early),
@@ -205,11 +201,9 @@ class ChainBinomial:
 
     def _recursion(self, generations: int, stops: bool) -> pd.DataFrame:
         require_numbers("this path", *self._definition.parameters)
-        hazard, n, outside = (
-            escape.hazard_function(self._definition),
-            self.susceptibles,
-            float(self.outside),
-        )
+        hazard = escape.hazard_function(self._definition)
+        n = self.susceptibles
+        outside = float(self.outside)
         path = [(n * (1 - outside), float(escape.first_infectives(self._definition)))]
         for _ in range(checks.whole("generations", generations, high=_MOST_GENERATIONS)):
             x, y = path[-1]

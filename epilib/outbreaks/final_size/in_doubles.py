@@ -27,7 +27,7 @@ def offspring_pmf(period: Period, n: int, rate: float, floor: float, largest: in
     """Return the law, on 0..largest, of how many of n one infective infects, each at `rate`."""
     if isinstance(period, Constant):
         return binomial_mixtures.binomial_pmf(n, rate * float(period.length), floor, largest)
-    if not period._pieces:
+    if not period._pieces:  # no density, only a Laplace transform
         return binomial_mixtures.pmf_by_differences(
             lambda i: period._laplace_in_mpmath(to_mpf(rate) * i), n, floor, largest
         )
@@ -38,6 +38,7 @@ def offspring_pmf(period: Period, n: int, rate: float, floor: float, largest: in
             mixture = binomial_mixtures.binomial_mixture(
                 float(n), rate * time, weights, length, floor
             )
+        # The last entry integrates the density alone, to normalise the rest.
         return np.append(mixture[: largest + 1], weights.sum())
 
     integrals = quadrature.expectation(period._pieces, weighted_sum, 1e-3 * floor)

@@ -31,6 +31,15 @@ def floor_for(susceptibles: int) -> float:
     return FULL_FLOOR if susceptibles <= LARGEST_IN_FULL else 1e-16 / susceptibles**2
 
 
+class _Scratch(NamedTuple):
+    """Space for `_push` and `_advance`. ramp[j] is j, as a float."""
+
+    ramp: np.ndarray
+    working: np.ndarray
+    remaining: np.ndarray
+    mass: np.ndarray
+
+
 @njit(cache=True)
 def _trim(values: np.ndarray, lo: int, hi: int, floor: float) -> tuple[int, int, float]:
     lost = 0.0
@@ -48,7 +57,7 @@ def _trim(values: np.ndarray, lo: int, hi: int, floor: float) -> tuple[int, int,
 @njit(inline="always")
 def _remove_one(row: np.ndarray, lo: int, hi: int, s: float, ramp: np.ndarray) -> int:
     """Turn T(s, ·) into T(s - 1, ·) in place, and return the new lower end of its span."""
-    # The one removed is among the j + 1 infected, or among the s − j who were not.
+    # T(s − 1, j) = [(s − j) T(s, j) + (j + 1) T(s, j + 1)] / s, as one is removed at random.
     lo, share = max(lo - 1, 0), 1.0 / max(s, 1.0)
     # Unsigned indices need no check for wrapping round, so the loop is vectorised.
     for j in range(np.uint64(lo), np.uint64(hi)):
@@ -83,11 +92,11 @@ def _push(
     s: int,
     at: int,
     out: np.ndarray,
-    scratch: np.ndarray,
+    scratch: _Scratch,
     floor: float,
 ) -> tuple[int, int, float]:
     """Add mass[k] T(s - k, j) to out[k + j], given row = T(s - at, ·); return the span and loss."""
-    ramp, working, remaining = scratch[0], scratch[1], scratch[2]
+    ramp, working, remaining = scratch.ramp, scratch.working, scratch.remaining
     for j in range(lo, hi):
         working[j] = row[j]
     lo, hi, trimmed = _descend(working, lo, hi, s - at, s - first, ramp, floor)
@@ -142,7 +151,7 @@ class _Strides(NamedTuple):
 
 
 @njit(cache=True)
-def _prepare_row(strides: _Strides, level: int, at: int, scratch: np.ndarray, floor: float) -> None:
+def _prepare_row(strides: _Strides, level: int, at: int, scratch: _Scratch, floor: float) -> None:
     """Make the row of 2^level infectives for the state `at`."""
     rows, spans, dropped, row_at = strides[:4]
     n = rows.shape[1] - 2
@@ -158,7 +167,13 @@ def _prepare_row(strides: _Strides, level: int, at: int, scratch: np.ndarray, fl
             spans[new, 0], spans[new, 1] = lo, hi
             dropped[new], row_at[new] = lost + more, row_at[new - 1]
     lo, hi, lost = _descend(
-        rows[level], spans[level, 0], spans[level, 1], n - row_at[level], n - at, scratch[0], floor
+        rows[level],
+        spans[level, 0],
+        spans[level, 1],
+        n - row_at[level],
+        n - at,
+        scratch.ramp,
+        floor,
     )
     _normalise(rows[level], lo, hi)
     spans[level, 0], spans[level, 1], row_at[level] = lo, hi, at
@@ -167,11 +182,11 @@ def _prepare_row(strides: _Strides, level: int, at: int, scratch: np.ndarray, fl
 
 @njit(cache=True)
 def _advance(
-    strides: _Strides, acted: int, final: np.ndarray, scratch: np.ndarray, floor: float
+    strides: _Strides, acted: int, final: np.ndarray, scratch: _Scratch, floor: float
 ) -> tuple[int, float]:
     """Carry on from the time when `acted` of the later cases have acted, for a while."""
     rows, row_spans, row_dropped, _, moving, spans = strides
-    n, mass = len(final) - 1, scratch[3]
+    n, mass = len(final) - 1, scratch.mass
     work = lost = 0.0
     while acted <= n and work < _WORK_PER_CALL:
         # Strides of 2^level begin and end at multiples of 2^level.
@@ -204,13 +219,12 @@ def _advance(
     return acted, lost
 
 
-def _scratch(n: int) -> np.ndarray:
-    scratch = np.zeros((4, n + 2))
-    scratch[0] = np.arange(n + 2)
-    return scratch
+def _scratch(n: int) -> _Scratch:
+    return _Scratch(np.arange(n + 2.0), *np.zeros((3, n + 2)))
 
 
 def _trimmed(row: TruncatedPmf, floor: float) -> tuple[np.ndarray, int, int, float]:
+    """Return the law with a 0 appended, its span [lo, hi), and the mass dropped."""
     law = np.append(row.law, 0.0)
     lo, hi, lost = _trim(law, 0, len(row.law), floor)
     _normalise(law, lo, hi)
@@ -222,7 +236,8 @@ def in_turn(before: TruncatedPmf, after: TruncatedPmf, floor: float) -> Truncate
     n = len(before.law) - 1
     mass, first, last, dropped = _trimmed(before, floor)
     out = np.zeros(n + 2)
-    lo, hi, lost = _push(mass, first, last, *_trimmed(after, floor), n, 0, out, _scratch(n), floor)
+    row, lo, hi, row_dropped = _trimmed(after, floor)
+    lo, hi, lost = _push(mass, first, last, row, lo, hi, row_dropped, n, 0, out, _scratch(n), floor)
     _normalise(out, lo, hi)
     return TruncatedPmf(out[:-1], dropped + lost)
 
@@ -250,10 +265,10 @@ def _estimated_work(law: np.ndarray, floor: float) -> float:
     return steps_near_extinction * pairs / max(mean, 1.0) ** 2 + 10.0 * n * len(sizes)
 
 
-def refuse_endless_work(row: TruncatedPmf, floor: float) -> None:
-    """Refuse a row whose final size would take far too long."""
-    n = len(row.law) - 1
-    if n**3 / 6 > _MOST_WORK and (work := _estimated_work(row.law, floor)) > _MOST_WORK:
+def refuse_endless_work(offspring: TruncatedPmf, floor: float) -> None:
+    """Refuse a law whose final size would take far too long."""
+    n = len(offspring.law) - 1
+    if n**3 / 6 > _MOST_WORK and (work := _estimated_work(offspring.law, floor)) > _MOST_WORK:
         raise ValueError(
             f"with susceptibles={n:,} and a period whose tail is this heavy, the final size needs "
             f"about {work:.0e} operations; the limit is {_MOST_WORK:.0e}. Any period works up to "
@@ -261,13 +276,13 @@ def refuse_endless_work(row: TruncatedPmf, floor: float) -> None:
         )
 
 
-def final_size(start: TruncatedPmf, row: TruncatedPmf, floor: float) -> TruncatedPmf:
+def final_size(first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float) -> TruncatedPmf:
     """Return the law of the final size.
 
-    `start` is the law of the number infected by the initial infectives, and `row` that of the
-    number whom one later case would infect among all n susceptibles.
+    `first_cases` is the law of the number infected by the initial infectives, and `offspring` that
+    of the number whom one later case would infect among all n susceptibles.
     """
-    n = len(row.law) - 1
+    n = len(offspring.law) - 1
     levels = max(n.bit_length(), 1)
     strides = _Strides(
         rows=np.zeros((levels, n + 2)),
@@ -277,9 +292,9 @@ def final_size(start: TruncatedPmf, row: TruncatedPmf, floor: float) -> Truncate
         moving=np.zeros((levels, n + 2)),
         moving_spans=np.zeros((levels, 2), np.int64),
     )
-    strides.rows[0], lo, hi, strides.row_dropped[0] = _trimmed(row, floor)
+    strides.rows[0], lo, hi, strides.row_dropped[0] = _trimmed(offspring, floor)
     strides.row_spans[0], strides.row_at[0] = (lo, hi), 0
-    strides.moving[0], lo, hi, dropped = _trimmed(start, floor)
+    strides.moving[0], lo, hi, dropped = _trimmed(first_cases, floor)
     strides.moving_spans[0] = lo, hi
     final, scratch, acted = np.zeros(n + 1), _scratch(n), 0
     with Progress("final size", n + 1) as progress:

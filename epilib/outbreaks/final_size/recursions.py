@@ -1,4 +1,7 @@
-"""The final size of a population small enough to keep every state. Nothing is subtracted."""
+"""The final size of a population small enough to keep every state. Nothing is subtracted.
+
+T(s, j) is the chance that one infective infects j of s susceptibles; see `binomial_mixtures`.
+"""
 
 import numpy as np
 from numba import njit
@@ -9,15 +12,15 @@ _UNDERFLOW = 1e-290  # smaller probabilities count as zero
 
 
 @njit(cache=True, fastmath={"contract", "reassoc"})
-def one_at_a_time(start: np.ndarray, row: np.ndarray) -> np.ndarray:
+def one_at_a_time(first_cases: np.ndarray, offspring: np.ndarray) -> np.ndarray:
     """Return the final size by pushing the law of "infected so far" through T, n times.
 
-    `start` is the law after the initial infectives have acted, and `row` is T(n, ·).
+    `first_cases` is the law after the initial infectives have acted, and `offspring` is T(n, ·).
     """
-    n = len(row) - 1
+    n = len(offspring) - 1
     # into[k, i] = T(n - i, k - i): the chance that one infective takes the count from i to k.
     into, nearest = np.zeros((n + 1, n + 1)), np.full(n + 1, n + 1)
-    row = row.copy()
+    row = offspring.copy()
     for i in range(n + 1):
         s = n - i
         for j in range(s + 1):
@@ -27,7 +30,7 @@ def one_at_a_time(start: np.ndarray, row: np.ndarray) -> np.ndarray:
                 row[j] = 0.0
         for j in range(s):  # T(s - 1, ·) from T(s, ·), by removing one susceptible at random
             row[j] = ((s - j) * row[j] + (j + 1) * row[j + 1]) / s
-    law = start * LIFT
+    law = first_cases * LIFT
     for case in range(1, n + 1):
         # Case number `case` acts, if there is one: counts below that are final.
         for k in range(n, case - 1, -1):
@@ -39,23 +42,25 @@ def one_at_a_time(start: np.ndarray, row: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
-def black_ross(n: int, m: int, stages: int, pressure: float) -> np.ndarray:
+def black_ross(n: int, m: int, stages: int, odds_per_susceptible: float) -> np.ndarray:
     """Return the final size for a period made of exponential stages (Black and Ross 2015).
 
-    The next event is an infection, with odds `pressure` for each susceptible, or the end of a
-    stage. reach[e] is the chance of ever having k infected with e stages ended, times LIFT.
+    The next event is an infection, or the end of a stage. The `odds_per_susceptible` are λ / n
+    over the rate of a stage.
+
+    reach[e] is the chance of ever having k infected with e stages ended, times LIFT.
     """
     final, reach = np.zeros(n + 1), np.zeros(stages * (n + m))
     reach[0] = LIFT
     for k in range(n + 1):
-        odds = pressure * (n - k)
-        ends, infects = 1.0 / (1.0 + odds), odds / (1.0 + odds)
+        odds = odds_per_susceptible * (n - k)
+        p_stage_ends, p_infection = 1.0 / (1.0 + odds), odds / (1.0 + odds)
         carried = 0.0
         for e in range(stages * (k + m)):
             carried += reach[e]
             if carried < _UNDERFLOW * LIFT:
                 carried = 0.0
-            reach[e] = carried * infects
-            carried *= ends
+            reach[e] = carried * p_infection
+            carried *= p_stage_ends
         final[k] = min(carried / LIFT, 1.0)
     return final
