@@ -60,6 +60,7 @@ class LaplaceLikelihood:
             )
         self._linear = self._linear_parts(n, m)
         self._forecasts, self._work = kalman.allocate(rows, n, m, len(compiled.parameters))
+        self._start: np.ndarray | None = None
         self.mode: np.ndarray | None = None
 
     def _linear_parts(self, n: int, m: int) -> kalman.LinearParts:
@@ -85,12 +86,13 @@ class LaplaceLikelihood:
     def logliks(self, theta: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
         """Return each row's term of the log-likelihood, or None if no mode is found."""
         table = self.ssm.parameter_table(theta)
-        start = np.append(self.ssm.initial_states(table[:1])[0], 0)
+        if self.ssm.start_is_free or self._start is None:
+            self._start = np.append(self.ssm.initial_states(table[:1])[0], 0)
         model, kept = self._model(table), self._forecasts
         for guess in [near, None][near is None :]:
             paths = np.zeros((3, *kept.means.shape))
             paths[0] = 0 if guess is None else guess
-            if kalman.find_mode(model, start, paths, guess is None, kept, self._work):
+            if kalman.find_mode(model, self._start, paths, guess is None, kept, self._work):
                 self.mode = paths[0]
                 return kept.logliks.copy() if np.isfinite(kept.logliks).all() else None
         return None

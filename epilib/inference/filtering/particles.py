@@ -108,6 +108,7 @@ class Particles:
         self._counts, self._weights = np.empty((2, size))
         self.record = np.zeros((self._rows, MOMENTS + moments * 2 * (n + 1)))
         self.failed: int | None = None
+        self._start: np.ndarray | None = None
         self._workspaces: dict[tuple[int, int], Workspace] = {}
         self._process = Process(
             compiled.rates.address,
@@ -148,9 +149,11 @@ class Particles:
     ) -> float:
         """Filter every row, from the states that the parameters `at_start` give."""
         ssm, pool, size, key = self.ssm, self._pool, self.size, np.uint64(key)
-        starts = ssm.initial_states(at_start if ssm.start_is_free else at_start[:1])
-        self._states[0, :, : self._n] = rounded(at_least_one(starts))
-        self._states[0, :, self._n] = math.inf + starts[:, 0]  # NaN, for an impossible start
+        if ssm.start_is_free or self._start is None:
+            starts = ssm.initial_states(at_start if ssm.start_is_free else at_start[:1])
+            outside = math.inf + starts[:, :1]  # NaN, for an impossible start
+            self._start = np.hstack([rounded(at_least_one(starts)), outside])
+        self._states[0, :, : self._n + 1] = self._start
         self._ancestors[0], self.failed = np.arange(size), None
         arrays = ParticleArrays(self._states, thetas, self._ancestors, self._counts, self._weights)
         row, moves = 0, size * (1 + len(ssm.grid.times) / self._rows)

@@ -94,6 +94,7 @@ def _compiled_density(noise: str) -> tuple[Any, Any]:
     return compile_scalar(constant, (y, d)), compile_scalar(varying, reals)
 
 
+@cache
 def log_density(noise: str) -> LogDensity:
     """Return the density of a kind of noise, as the kernels call it."""
     return LogDensity(*(part.address for part in _compiled_density(noise)))
