@@ -18,6 +18,7 @@ from epilib.inference.state_space import plausibility, seasonality
 from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.tsir import bootstrap
+from epilib.inference.tsir.reconstruction import reconstruct
 
 
 def fit_gradients(
@@ -69,9 +70,8 @@ def fit_gradients(
     gamma = float(checks.real("gamma", gamma, 0, 1e100, exclusive=True))
     mu = float(checks.real("mu", mu, 0, 1e100))
     spacing = float(checks.real("spacing", spacing, 1.5, len(series.times)))
-    model = Regression(
-        series, (form, period), (gamma, mu), (regression, direction, smoothing), spacing
-    )
+    trend = partial(reconstruct, regression=regression, direction=direction, smoothing=smoothing)
+    model = Regression(series, trend, form=form, period=period, gamma=gamma, mu=mu, spacing=spacing)
     seasonality.warn_if_unused(
         "regression='linear'", 3, smoothing=smoothing != 1 and regression == "linear"
     )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,10 @@ from epilib.inference.estimation.transforms import POSITIVE, jacobians, to_estim
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.seasonality import Season
 from epilib.inference.state_space.transmission import PHASES
 from epilib.inference.tsir import bootstrap
-from epilib.inference.tsir.reconstruction import reconstruct
+from epilib.inference.tsir.reconstruction import Reconstruction
 
 
 class NaturalSpline:
@@ -56,9 +58,18 @@ class Regression:
     ancillary = 0.0
 
     def __init__(
-        self, series: CaseSeries, season: tuple, rates: tuple, trend: tuple, spacing: float
+        self,
+        series: CaseSeries,
+        reconstruct: Callable[[CaseSeries], Reconstruction],
+        *,
+        form: Season,
+        period: Any,
+        gamma: float,
+        mu: float,
+        spacing: float,
     ) -> None:
-        (self.form, self.period), (self.gamma, self.mu), self._trend = season, rates, trend
+        self.form, self.period, self.gamma, self.mu = form, period, gamma, mu
+        self._reconstruct = reconstruct
         self._spline = NaturalSpline(series.seen, spacing)
         self._smooth(series)
         self.cycle = None if self.form.kind == "constant" else series.period(self.period)
@@ -67,7 +78,7 @@ class Regression:
         self._scales = list(self.scales.values())
 
     def _smooth(self, series: CaseSeries) -> None:
-        self.series, self.found = series, reconstruct(series, *self._trend)
+        self.series, self.found = series, self._reconstruct(series)
         self.reporting = self.found.reporting
         self._logs = np.log((series.cases + 0.5) / self.reporting)
         self.smoothed, slopes = self._spline(self._logs)

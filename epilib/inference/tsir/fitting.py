@@ -19,6 +19,7 @@ from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.seasonality import HOLIDAYS, Calendar
 from epilib.inference.tsir import bootstrap, simulation
+from epilib.inference.tsir.reconstruction import reconstruct
 from epilib.inference.tsir.regression import Regression
 
 
@@ -96,13 +97,12 @@ def fit_tsir(
     """
     series = CaseSeries(cases, fewest=8, trimmed=True)
     alpha = None if alpha is None else float(checks.real("alpha", alpha, 0, 2, exclusive=True))
-    follows = (
+    proportional = (
         checks.choice("susceptibles", susceptibles, ("constant", "proportional")) != "constant"
     )
     calendar = Calendar(series, season, period, knots, holidays)
-    model = Regression(
-        series, calendar, (regression, direction, smoothing), (alpha, mean_susceptibles, follows)
-    )
+    trend = partial(reconstruct, regression=regression, direction=direction, smoothing=smoothing)
+    model = Regression(series, calendar, trend, alpha, mean_susceptibles, proportional)
     unused = {
         "period": period is not None and not calendar.cycle,
         "holidays": holidays is not HOLIDAYS and season != "terms",

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from epilib.inference.estimation.optimise import inverse, least_squares, maximis
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.seasonality import Calendar
 from epilib.inference.tsir import bootstrap, simulation
-from epilib.inference.tsir.reconstruction import reconstruct
+from epilib.inference.tsir.reconstruction import Reconstruction
 
 
 class Regression:
@@ -26,11 +27,20 @@ class Regression:
         What is reported, in the order of `names`.
     """
 
-    def __init__(self, series: CaseSeries, calendar: Calendar, trend: tuple, given: tuple) -> None:
-        self.calendar, self._trend, (self.alpha, self._mean, follows) = calendar, trend, given
+    def __init__(
+        self,
+        series: CaseSeries,
+        calendar: Calendar,
+        reconstruct: Callable[[CaseSeries], Reconstruction],
+        alpha: float | None,
+        mean: float | None,
+        proportional: bool,
+    ) -> None:
+        self.calendar, self._reconstruct = calendar, reconstruct
+        self.alpha, self._mean = alpha, mean
         population = series.filled("population")
         self.size = population.mean()
-        self.growth = population / self.size if follows else np.ones(len(population))
+        self.growth = population / self.size if proportional else np.ones(len(population))
         self.used = series.seen[1:] & series.seen[:-1]
         self.names = [
             *["alpha"] * (self.alpha is None),
@@ -40,7 +50,7 @@ class Regression:
         self._fit(series)
 
     def _fit(self, series: CaseSeries) -> None:
-        self.series, self.found = series, reconstruct(series, *self._trend)
+        self.series, self.found = series, self._reconstruct(series)
         self.reporting = self.found.reporting
         self.infectives = series.filled("cases") / self.reporting
         logs = np.log(self.infectives + 1)  # as in tsiR, so that a zero has a logarithm

@@ -284,8 +284,8 @@ def test_the_limits_describe_a_large_population():
     exact = model.log_mean_extinction_time(infectives=40_000)
     assert model.approximate_log_extinction_time() == pytest.approx(exact, abs=1e-3)
     law, x = model.quasi_stationary(), np.linspace(0.1, 1, 10)
-    heights = law.logpmf(law.support).max() - law.logpmf(np.round(x * 10**5))
-    assert_allclose(model.action(x), heights / 10**5, atol=1e-4)
+    drops = law.logpmf(law.support).max() - law.logpmf(np.round(x * 10**5))
+    assert_allclose(model.action(x), drops / 10**5, atol=1e-4)
     assert_allclose(model.action(x), [model.action(value) for value in x], atol=1e-14)
 
 

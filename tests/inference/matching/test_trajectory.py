@@ -53,18 +53,18 @@ def test_the_influenza_fit():
 def test_intervals_and_profiles_against_scipy():
     fit = fit_flu()
     for end in fit.intervals(0.9).loc["gamma"]:
-        height = best_of(lambda beta, k, end=end: by_scipy(beta, end, k), [1.7, 10])[1]
-        assert 2 * (fit.log_likelihood - height) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=1e-3)
-        assert fit.profile("gamma", [end]).iloc[0] == pytest.approx(height, abs=1e-5)
+        loglik = best_of(lambda beta, k, end=end: by_scipy(beta, end, k), [1.7, 10])[1]
+        assert 2 * (fit.log_likelihood - loglik) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=1e-3)
+        assert fit.profile("gamma", [end]).iloc[0] == pytest.approx(loglik, abs=1e-5)
 
 
 def test_least_squares_and_gaps_against_scipy():
     gappy = FLU.assign(cases=FLU["cases"].mask(FLU["time"].isin([1, 6, 7])))
     truth, _ = best_of(lambda *x: -np.nansum((gappy["cases"] - prevalence(*x)) ** 2), [1.7, 0.5])
     assert_allclose(fit_flu(gappy, method="least_squares").estimates, truth, 1e-5)
-    truth, height = best_of(lambda *x: by_scipy(*x, gappy["cases"]), [1.7, 0.5, 10])
+    truth, loglik = best_of(lambda *x: by_scipy(*x, gappy["cases"]), [1.7, 0.5, 10])
     assert_allclose(
-        [*fit_flu(gappy).estimates, fit_flu(gappy).log_likelihood], [*truth, height], 1e-4
+        [*fit_flu(gappy).estimates, fit_flu(gappy).log_likelihood], [*truth, loglik], 1e-4
     )
 
 

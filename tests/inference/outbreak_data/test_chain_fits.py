@@ -115,13 +115,13 @@ def test_a_category_reproduces_separate_fits_and_its_interval_is_a_profile():
     assert dict(fit.estimates) == pytest.approx({"intercept": a, "home: b": b - a}, abs=1e-6)
     assert fit.log_likelihood == pytest.approx(sum(part.log_likelihood for part in apart))
 
-    def height(logit, counts):
+    def loglik(logit, counts):
         law = epi.ReedFrost(susceptibles=4, p=special.expit(logit)).final_size()
         return np.log(law.probabilities) @ counts
 
     for end in fit.intervals().loc["home: b"]:
         best = optimize.minimize_scalar(
-            lambda x, end=end: -height(x, first) - height(x + end, second), (-3, -1)
+            lambda x, end=end: -loglik(x, first) - loglik(x + end, second), (-3, -1)
         )
         assert fit.log_likelihood + best.fun == pytest.approx(DROP, abs=1e-6)
     assert list(fit.expected_counts().loc["b", "observed"]) == second

@@ -20,13 +20,13 @@ def chance(k, n, rate, m=1):
 
 
 @pytest.mark.parametrize(
-    ("period", "estimate", "height"),
+    ("period", "estimate", "loglik"),
     [(epi.Exponential(), 1.12657, -5.69374), (epi.Constant(), 1.13318, -5.15099)],
 )
-def test_abakaliki(period, estimate, height):
+def test_abakaliki(period, estimate, loglik):
     result = fit([29], 119, period=period)
     assert result.estimates["contact_rate"] == pytest.approx(estimate, abs=5e-6)
-    assert result.log_likelihood == pytest.approx(height, abs=5e-6)
+    assert result.log_likelihood == pytest.approx(loglik, abs=5e-6)
     assert result.converged
     assert not result.on_boundary
 
