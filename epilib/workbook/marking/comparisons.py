@@ -138,7 +138,12 @@ def close_to(
     mistakes: Mistakes | None = None,
 ) -> Judge:
     """Judge numbers, each to a relative `tolerance` plus an absolute `floor`."""
-    return judge_by(partial(number_fault, tolerance=tolerance, floor=floor), right, mistakes)
+
+    def truth(*arguments: Any) -> np.ndarray:
+        # A key that gives NaN must raise, and not mark every answer wrong.
+        return checks.floats("right", right(*arguments))
+
+    return judge_by(partial(number_fault, tolerance=tolerance, floor=floor), truth, mistakes)
 
 
 def equal_to(

@@ -62,7 +62,7 @@ class Exercise:
             return "is None (is a return missing?)"
         if isinstance(right, sp.Expr) and right.free_symbols:
             return formula_fault(answer, right)
-        return number_fault(answer, right, self.tolerance, revealing=True)
+        return number_fault(answer, checks.floats("right", right), self.tolerance, revealing=True)
 
 
 @cache

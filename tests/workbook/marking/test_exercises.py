@@ -2,8 +2,8 @@ import pytest
 import sympy as sp
 
 import epilib as epi
-from epilib.workbook.marking.comparisons import formula_fault
-from epilib.workbook.marking.exercise import catalogue
+from epilib.workbook.marking.comparisons import close_to, formula_fault
+from epilib.workbook.marking.exercise import Exercise, catalogue
 
 theta = sp.Symbol("theta")
 
@@ -55,3 +55,10 @@ def test_an_equal_form_may_divide_by_a_difference_or_pass_through_complex_number
     assert formula_fault(sp.Integral(sp.exp(-a * t), (t, 0, sp.oo)), 1 / a) == ""
     assert "wrong value" in formula_fault(sp.cos(a) + sp.I, sp.cos(a))
     assert "wrong value" in formula_fault(sp.Function("f")(a), sp.cos(a))
+
+
+def test_a_key_that_gives_nan_is_an_error_and_not_the_students_fault():
+    with pytest.raises(ValueError, match="right must hold numbers"):
+        Exercise(right=lambda: float("nan"), hint="").mark(1)
+    with pytest.raises(ValueError, match="right must hold numbers"):
+        close_to(lambda: float("nan"))(1, ())
