@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from epilib.inference.estimation.transforms import Scale, to_natural, wrapped
+from epilib.inference.estimation.transforms import Scale, bounds_of, to_natural, wrapped
 
 IMPOSSIBLE = -1e30  # stands in for log 0, on which root finders stumble
 _SAME = 0.05  # log-likelihoods that differ by less may belong to one maximum
@@ -249,7 +249,7 @@ class Search:
     ) -> None:
         self.likelihood, self.theta0 = likelihood, theta0
         self.names, self.scales = list(scales), list(scales.values())
-        self.bounds = np.array([scale.bounds for scale in self.scales]).T
+        self.bounds = bounds_of(self.scales)
         self.maxima: list[Maximum] = []
 
     @property

@@ -18,7 +18,7 @@ from epilib.inference.estimation.optimise import (
     maximise_locally,
     penalised,
 )
-from epilib.inference.estimation.transforms import Scale, to_natural
+from epilib.inference.estimation.transforms import Scale, bounds_of, to_natural
 
 _NOTABLE = 0.5  # standard errors: a bias that brings a 95% interval's coverage down to 92%
 
@@ -50,7 +50,7 @@ def report(
     if move is None:
         return {}, ["the step's bias could not be estimated; fit again with half the step"]
     ordered = list(scales.values())
-    estimates, bounds = to_natural(ordered, theta), np.array([x.bounds for x in ordered]).T
+    estimates, bounds = to_natural(ordered, theta), bounds_of(ordered)
     corrected = to_natural(ordered, np.clip(theta + 2 * move, *bounds))
     table = pd.DataFrame({"bias": estimates - corrected, "corrected": corrected}, list(scales))
     table["standard_errors"] = -2 * move / errors

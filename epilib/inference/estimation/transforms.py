@@ -98,6 +98,11 @@ def to_estimation(scales: Sequence[Scale], values: Any) -> np.ndarray:
     return np.array([s.to_estimation(x) for s, x in zip(scales, values, strict=True)], float)
 
 
+def bounds_of(scales: Sequence[Scale]) -> np.ndarray:
+    """Return the least and the greatest theta, as two rows."""
+    return np.array([scale.bounds for scale in scales]).T
+
+
 def jacobians(scales: Sequence[Scale], theta: np.ndarray) -> np.ndarray:
     """Return each parameter's derivative by its value on the estimation scale."""
     return np.array([scale.jacobian(x) for scale, x in zip(scales, theta, strict=True)])

@@ -22,6 +22,7 @@ from epilib.inference.filtering.particles import (
     repeatable_theta,
 )
 from epilib.inference.state_space.model import StateSpaceModel
+from epilib.inference.state_space.parameter_ranges import names_in_rates
 
 REPLICATES = 4  # filters that score the end of a search
 _NOISY = 2.0  # a standard error of the log-likelihood that would hide a whole interval
@@ -46,9 +47,7 @@ class IF2:
     ) -> None:
         self.ssm, self.particles = ssm, particles
         self.cooling = float(checks.real("cooling", cooling, 1e-6, 1))
-        rated = {
-            x.name for flow in ssm.process_model.flows.values() for x in flow.rate.free_symbols
-        }
+        rated = names_in_rates(ssm.process_model)
         # Initial-value parameters, which act on no rate.
         self.is_ivp = np.isin(ssm.names, list(ssm.initial_value_parameters - rated))
         self.sd = np.where(self.is_ivp, 0.1, 0.2 / math.sqrt(len(ssm.series.times)))

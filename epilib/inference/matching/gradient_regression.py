@@ -12,7 +12,13 @@ from scipy import interpolate, linalg, sparse
 
 from epilib.dynamics.compartments.standard_models import sir
 from epilib.inference.estimation.optimise import Evaluation, Search, least_squares, maximise_locally
-from epilib.inference.estimation.transforms import POSITIVE, jacobians, to_estimation, to_natural
+from epilib.inference.estimation.transforms import (
+    POSITIVE,
+    bounds_of,
+    jacobians,
+    to_estimation,
+    to_natural,
+)
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation import Reports
@@ -166,7 +172,7 @@ class Regression:
 
     def again(self, series: CaseSeries) -> "Regression":
         """Fit other counts with the same settings."""
-        other, bounds = copy.copy(self), np.array([scale.bounds for scale in self._scales]).T
+        other, bounds = copy.copy(self), bounds_of(self._scales)
         other._smooth(series)
         theta = self.theta[:-1].copy()
         theta[-1] = max(theta[-1], math.log(1 - 1.5 * other.found.deviations.min()))

@@ -281,10 +281,9 @@ def fit_spectrum(
         season=form,
         period=period,
         initial_time=initial_time,
-        step=step,
+        step=series.step / STEPS_BETWEEN_REPORTS if step is None else step,
     )
     ssm.require_free()
-    ssm.step = series.step / STEPS_BETWEEN_REPORTS if step is None else ssm.step
     spectra = _Spectra(ssm, checks.whole("runs", runs, 10, 2_000), checks.generator(rng))
     spectra.cases(ssm.theta0, 1)  # so that a fault at the start is named
     end, *others = ends = _ends(spectra, multistart.checked_starts(starts))

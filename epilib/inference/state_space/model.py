@@ -28,6 +28,7 @@ from epilib.inference.estimation.transforms import (
     DISPERSION,
     SHARE,
     Scale,
+    bounds_of,
     jacobians,
     to_estimation,
     to_natural,
@@ -35,7 +36,7 @@ from epilib.inference.estimation.transforms import (
 from epilib.inference.state_space import parameters
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.observation import Reports
-from epilib.inference.state_space.parameter_ranges import scales_of
+from epilib.inference.state_space.parameter_ranges import names_in_rates, scales_of
 from epilib.inference.state_space.seasonality import Season, seasonal
 
 STEPS_BETWEEN_REPORTS = 20  # by default, for a stochastic process
@@ -271,15 +272,13 @@ class StateSpaceModel:
     @property
     def bounds(self) -> np.ndarray:
         """The least and the greatest theta."""
-        return np.array([scale.bounds for scale in self.transforms]).T
+        return bounds_of(self.transforms)
 
     @property
     def groups(self) -> list[np.ndarray]:
         """A mask for each free parameter of the rates, β first. A spline's knots move as one."""
         knots = set(self.season.names) if self.season.kind == "spline" else {"beta"}
-        rated = {
-            x.name for flow in self.process_model.flows.values() for x in flow.rate.free_symbols
-        }
+        rated = names_in_rates(self.process_model)
         sets = [knots, *({name} for name in self.names if name in rated - knots)]
         return [mask for names in sets if (mask := np.isin(self.names, list(names))).any()]
 

@@ -43,6 +43,11 @@ def _formulas(model: CompartmentModel) -> list[sp.Expr]:
     return [*(flow.rate for flow in model.flows.values()), *model.initial.values()]
 
 
+def names_in_rates(model: CompartmentModel) -> set[str]:
+    """Return the names of the symbols on which some rate depends."""
+    return {x.name for flow in model.flows.values() for x in flow.rate.free_symbols}
+
+
 def waves(formula: sp.Basic) -> dict[sp.Expr, sp.Expr]:
     """Return the sines, cosines and remainders, each with its argument counted in cycles."""
     turns = {wave: wave.args[0] / (2 * sp.pi) for wave in formula.atoms(sp.sin, sp.cos)}
@@ -138,7 +143,7 @@ def scales_of(
     steady = {
         x for x, change in zip(names, np.ptp(schedule.values, axis=0), strict=True) if not change
     }
-    in_rates = {x.name for flow in model.flows.values() for x in flow.rate.free_symbols}
+    in_rates = names_in_rates(model)
     scales = {}
     for name in (name for name in starts if name not in known):
         start = starts[name]
