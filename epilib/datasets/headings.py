@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from epilib.foundations import checks
@@ -70,9 +70,32 @@ def _clock(found: dict[str, list[int]], chosen: dict[str, str]) -> list[str]:
     return calendar
 
 
-def roles(cells: list, chosen: dict[str, str]) -> dict[str, int] | None:
-    """Return the place of each column that is wanted, or None if this row is not the heading."""
-    names = [plain(cell) for cell in cells]
+def checked_keep(keep: Any) -> list[str]:
+    """Return the names of the further columns to keep."""
+    names = [] if keep is None else [keep] if isinstance(keep, str) else keep
+    if not isinstance(names, list | tuple | set) or not all(isinstance(x, str) for x in names):
+        raise TypeError(f"keep must be a list of names of columns, not {checks.shown(keep)}")
+    return list(dict.fromkeys(sorted(names) if isinstance(names, set) else names))
+
+
+def place_of(name: str, cells: list) -> int:
+    """Return the place of a column that the user named."""
+    found = _matches(cells, list(map(plain, cells)), name, {name: name})
+    if len(found) != 1:
+        names = [str(cell) for cell in cells if cell != ""]
+        raise ValueError(
+            f"{'several columns are' if found else 'no column is'} named {name!r}, among {names}"
+        )
+    return found[0]
+
+
+def roles(cells: list, chosen: dict[str, str], kept: Sequence[str] = ()) -> dict[str, int] | None:
+    """Return the place of each column that is wanted, or None if this row is not the heading.
+
+    Those that are `kept` under their own names have no other role.
+    """
+    aside = set(map(plain, kept))
+    names = ["" if name in aside else name for name in map(plain, cells)]
     found = {role: _matches(cells, names, role, chosen) for role in _NAMES}
     clock = _clock(found, chosen)
     if clock == ["time"] and names[found["time"][0]] == "day" and "time" not in chosen:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,20 @@ _LONGEST_PREAMBLE = 100  # rows
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\b", re.I)
 
 
-def _heading(grid: Grid, chosen: dict[str, str], seen: list) -> tuple[list, dict, Iterator] | None:
+def _heading(
+    grid: Grid, chosen: dict[str, str], kept: list[str], seen: list
+) -> tuple[list, dict, Iterator] | None:
     """Return the names, the place of each role, and the rows that follow."""
     top = list(itertools.islice(grid.rows, _LONGEST_PREAMBLE))
     for k, (_, cells) in enumerate(top):
         seen.append(cells if not any(map(time_axis.is_time, cells)) else [])
-        roles = headings.roles(cells, chosen)
+        roles = headings.roles(cells, chosen, kept)
         if not roles:
             continue
         # A title may hold the right words too, but it is not the last to do so above the data.
         below = [row for _, row in top[k + 1 :]]
         notes = list(itertools.takewhile(lambda row: not any(map(time_axis.is_time, row)), below))
-        if any(headings.roles(row, chosen) for row in notes):
+        if any(headings.roles(row, chosen, kept) for row in notes):
             continue
         if not below or any(len(row) > 1 for row in below[len(notes) : len(notes) + 5]):
             return cells, roles, itertools.chain(top[k + 1 :], grid.rows)
@@ -39,10 +41,12 @@ def _heading(grid: Grid, chosen: dict[str, str], seen: list) -> tuple[list, dict
     return None
 
 
-def _table(candidates: Iterator[Grid], chosen: dict[str, str]) -> tuple[Grid, list, dict, Iterator]:
+def _table(
+    candidates: Iterator[Grid], chosen: dict[str, str], kept: list[str]
+) -> tuple[Grid, list, dict, Iterator]:
     found, seen = [], []  # type: list[tuple], list[list]
     for grid in candidates:
-        if table := _heading(grid, chosen, seen):
+        if table := _heading(grid, chosen, kept, seen):
             found.append((grid, *table))
             if grid.sheet is None:
                 break
@@ -126,6 +130,7 @@ def read_cases(
     source: Any,
     *,
     columns: dict[str, str] | None = None,
+    keep: Any = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -143,6 +148,8 @@ def read_cases(
     columns : dict, optional
         Names that are not the usual ones, as in ``{"cases": "measles"}``. The keys are "time",
         "cases", "births", "population", "year", "week", "fortnight" and "month".
+    keep : list of names, optional
+        Further columns of numbers, such as a series of deaths or a covariate.
     day_first : bool, optional
         Whether 01/02/2024 is in February.
     decimal : "." or ",", optional
@@ -153,9 +160,9 @@ def read_cases(
     Returns
     -------
     pandas.DataFrame
-        "time" and "cases", and "births" and "population" if they are there; oldest first. Dates
-        stay dates and numbers stay numbers. A year and a week become the decimal year at the
-        week's end. A missing count is NaN, never 0.
+        "time" and "cases", and "births" and "population" if they are there; then those to `keep`.
+        The oldest row is first. Dates stay dates and numbers stay numbers. A year and a week become
+        the decimal year at the week's end. A missing count is NaN, never 0.
 
     Examples
     --------
@@ -174,15 +181,45 @@ def read_cases(
             raise TypeError(f"{name} must be text or None, not {checks.shown(value)}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    if not chosen and _is_clean(source):
-        return source.reset_index(drop=True)
-    grid, names, roles, rows = _table(grids(source, encoding, sheet), chosen)
+    options = {"day_first": day_first, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    return read_table(source, chosen, headings.checked_keep(keep), **options)[0]
+
+
+def read_table(
+    source: Any,
+    chosen: dict[str, str],
+    keep: list[str],
+    if_there: Collection[str] = (),
+    *,
+    day_first: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
+    sheet: Any = None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Do as `read_cases` does, on checked options; also return the names of the columns left out.
+
+    Columns named exactly as one in `if_there` are kept too.
+    """
+    if not (chosen or keep) and _is_clean(source):
+        return source.reset_index(drop=True), []
+    further = [name for name in keep if name not in ("time", *_COUNTS)]
+    grid, names, roles, rows = _table(grids(source, encoding, sheet), chosen, further)
+    spare = [str(name) for i, name in enumerate(names) if i not in roles.values()]
+    further += [name for name in spare if name in set(if_there) - {"time", *_COUNTS, *further}]
+    places = {
+        name: headings.place_of(name, names)
+        for name in [*further, *keep]
+        if name in further or name not in ("time", *roles)
+    }
     records = _records(rows, names, roles, grid.delimiter)
     labels = [label for label, _ in records]
-    found = {
-        role: Column(str(names[i]), labels, [cells[i] for _, cells in records])
-        for role, i in roles.items()
-    }
+    found, kept = (
+        {
+            x: Column(str(names[i]), labels, [cells[i] for _, cells in records])
+            for x, i in where.items()
+        }
+        for where in (roles, places)
+    )
     evident = numerals.evident_marks(cell for column in found.values() for cell in column.cells)
 
     def numbers(column: Column, whole: bool = False) -> np.ndarray:
@@ -202,5 +239,9 @@ def read_cases(
             table[role] = counts + 0.0
         elif role == "cases":
             raise ValueError(f"the column {found[role].name!r} holds no counts")
-    order = spacing.ordering(times, quoted)
-    return pd.DataFrame({role: values[order] for role, values in table.items()})
+    marks = numerals.evident_marks(cell for column in kept.values() for cell in column.cells)
+    evident = evident or marks
+    table |= {name: numbers(column) for name, column in kept.items()}
+    order, used = spacing.ordering(times, quoted), {*roles.values(), *places.values()}
+    left_out = [str(name) for i, name in enumerate(names) if i not in used]
+    return pd.DataFrame({role: values[order] for role, values in table.items()}), left_out

@@ -14,8 +14,8 @@ from epilib.foundations import checks
 Stream = np.uint64
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
-_BY_INVERSION = 20.0  # the mean below which counting up from 0 beats rejection
-_BY_INVERSION_IN_LANES = 64.0  # the same, when many count at once
+_ONE = np.float64(1).view(np.uint64)
+BY_INVERSION = 20.0  # the mean below which counting up from 0 beats rejection
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _STIRLING_ERRORS = np.array(
     [math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - _HALF_LOG_2PI for k in range(30)]
@@ -65,7 +65,8 @@ def stream_of(key: Stream, run: int) -> Stream:
 
 @njit(cache=True)
 def _fraction(bits: Stream) -> float:
-    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+    # The 52 bits become those of a double in [1, 2), since few CPUs convert integers in vectors.
+    return np.uint64((bits >> np.uint64(12)) | _ONE).view(np.float64) - (1 - 2.0**-53)
 
 
 @njit(cache=True)
@@ -92,7 +93,7 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
             return x, stream
 
 
-@njit(cache=True)
+@njit(cache=True, forceinline=True)
 def normal(stream: Stream) -> tuple[float, Stream]:
     """Draw a standard normal number, by the ziggurat."""
     while True:
@@ -114,8 +115,8 @@ def normal(stream: Stream) -> tuple[float, Stream]:
             return sign * x, stream
 
 
-@njit(cache=True, error_model="numpy")
-def _gamma(stream: Stream, shape: float) -> tuple[float, float, Stream]:
+@njit(cache=True, error_model="numpy", forceinline=True)
+def gamma(stream: Stream, shape: float) -> tuple[float, float, Stream]:
     """Draw x and e such that x exp(−e) is gamma (Marsaglia and Tsang 2000); it may underflow."""
     decay = 0.0
     if shape < 1:
@@ -136,8 +137,8 @@ def _gamma(stream: Stream, shape: float) -> tuple[float, float, Stream]:
 @njit(cache=True, error_model="numpy")
 def beta(stream: Stream, a: float, b: float) -> tuple[float, Stream]:
     """Draw from the beta law."""
-    x, x_decay, stream = _gamma(stream, a)
-    y, y_decay, stream = _gamma(stream, b)
+    x, x_decay, stream = gamma(stream, a)
+    y, y_decay, stream = gamma(stream, b)
     if x_decay != y_decay:
         y *= math.exp(x_decay - y_decay)
     return 1 / (1 + y / x), stream
@@ -160,7 +161,8 @@ def _log_factorial_ratio(k: float, m: float) -> float:
 
 
 @njit(cache=True, error_model="numpy")
-def _binomial_by_inversion(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
+def binomial_by_inversion(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
+    """Draw by counting up from 0, for p up to a half."""
     none, odds = math.exp(n * math.log1p(-p)), p / (1 - p)
     while True:
         u, stream = uniform(stream)
@@ -218,74 +220,17 @@ def binomial(stream: Stream, n: float, p: float) -> tuple[float, Stream]:
     rare = min(p, 1 - p)
     if not (n > 0 and rare > 0):
         count = 0.0
-    elif n * rare < _BY_INVERSION:
-        count, stream = _binomial_by_inversion(stream, n, rare)
+    elif n * rare < BY_INVERSION:
+        count, stream = binomial_by_inversion(stream, n, rare)
     else:
         count, stream = _binomial_by_rejection(stream, n, rare)
     return (n - count if p > 0.5 else count), stream
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
-def _small_expm1(x: float) -> float:
-    """Return exp(x) − 1 for |x| ≤ 1/8, by a series that can run in vector registers."""
-    x2 = x * x
-    low = (1 / 2 + x * (1 / 6)) + x2 * (1 / 24 + x * (1 / 120))
-    high = (1 / 720 + x * (1 / 5040)) + x2 * (1 / 40320 + x * (1 / 362880) + x2 * (1 / 3628800))
-    return x + x2 * (low + x2 * x2 * high)
-
-
-@njit(cache=True, forceinline=True)
-def _fourth(x: float) -> float:
-    return (x * x) * (x * x)
-
-
-@njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
-def binomial_exits(streams: np.ndarray, scratch: np.ndarray, lanes_are_full: bool) -> None:
-    """Draw a binomial from each stream, side by side and so faster than `binomial`.
-
-    `scratch` has six rows. The first holds the numbers of people, and the second the sums of their
-    hazards; the third gets the numbers who leave. Unless `lanes_are_full`, the draws are
-    `binomial`'s own.
-    """
-    people, totals, counts = scratch[0], scratch[1], scratch[2]
-    levels, masses, odds = scratch[3], scratch[4], scratch[5]
-    size, most = len(streams), _BY_INVERSION_IN_LANES if lanes_are_full else _BY_INVERSION
-    for j in range(size):
-        counts[j], levels[j] = 0.0, -1.0
-        if not (people[j] > 0 and totals[j] > 0):
-            continue
-        if totals[j] < min(most, 0.69 * people[j]):
-            levels[j], streams[j] = uniform(streams[j])
-        else:
-            chance = -math.expm1(-totals[j] / people[j])
-            counts[j], streams[j] = binomial(streams[j], people[j], chance)
-    for j in range(size):
-        none = 1 + _small_expm1(totals[j] * (-1 / 512))
-        ratio = _small_expm1(totals[j] / people[j] * (1 / 8))
-        ratio *= 2 + ratio
-        ratio *= 2 + ratio
-        masses[j], odds[j] = _fourth(_fourth(_fourth(_fourth(none * none)))), ratio * (2 + ratio)
-    k, going = 0.0, size
-    while going:
-        going, share = 0, 1 / (k + 1)
-        for j in range(size):
-            level, mass = levels[j], masses[j]
-            more = (level > mass) & (mass > 0)
-            following = mass * odds[j] * (people[j] - k) * share
-            levels[j], masses[j] = level - mass, following if more else 0.0
-            counts[j] += 1.0 if more else 0.0
-            going += more
-        k += 1
-    for j in range(size):
-        if levels[j] > 0:  # rounding left it beyond the last value
-            chance = -math.expm1(-totals[j] / people[j])
-            counts[j], streams[j] = binomial(streams[j], people[j], chance)
-
-
 @njit(cache=True, error_model="numpy")
 def poisson(stream: Stream, mean: float) -> tuple[float, Stream]:
     """Draw a Poisson count: by inversion, or with the constants of Hörmann's PTRS (1993)."""
-    while mean < _BY_INVERSION:
+    while mean < BY_INVERSION:
         u, stream = uniform(stream)
         k, mass = 0.0, math.exp(-mean)
         while u > mass > 0:

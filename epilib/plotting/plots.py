@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from epilib.foundations import checks
 from epilib.plotting.figures import subplots
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -87,6 +86,90 @@ def plot_fitted(
     ax.plot(x, observed, "k.", markersize=6 if len(x) < 100 else 2.5, label="observed")
     ax.plot(x, fitted, "-", color="#0072B2", linewidth=1.5 if len(x) < 100 else 1, label="fitted")
     ax.set(**labels)
+    ax.legend()
+    return ax
+
+
+def plot_reports(table: pd.DataFrame, names: Sequence[str], ax: Axes | None) -> Axes:
+    """Draw each series of reports against its "fitted" values."""
+    if len(names) == 1:
+        labels = {"xlabel": "time", "ylabel": f"reported {names[0]}"}
+        return plot_fitted(table.index, table[names[0]], table["fitted"], labels, ax)
+    ax, size = _axes(ax), 4 if len(table) < 100 else 2
+    for name, marker in zip(names, itertools.cycle("os^vD")):
+        (line,) = ax.plot(table.index, table[f"fitted_{name}"], label=f"fitted {name}")
+        style = {"color": line.get_color(), "markersize": size, "linestyle": "none"}
+        ax.plot(table.index, table[name], marker=marker, label=name, **style)
+    ax.set(xlabel="time", ylabel="reports")
+    ax.legend()
+    return ax
+
+
+def plot_diagnostics(reports: pd.DataFrame, benchmark: pd.Series | None) -> np.ndarray:
+    """Draw conditional log-likelihoods, any lead over a benchmark's, and any effective sizes."""
+    panels = {"conditional\nlog-likelihood": (logliks := reports["log_likelihood"])}
+    if benchmark is not None:
+        panels["total lead over\nthe benchmark"] = (logliks - benchmark).cumsum()
+    if sizes := "effective_size" in reports:
+        panels["effective\nsample size"] = reports["effective_size"]
+    axes = subplots(len(panels), sharex=True, squeeze=False, figsize=(6.8, 1 + 1.7 * len(panels)))[
+        1
+    ][:, 0]
+    for ax, (label, values) in zip(axes, panels.items(), strict=True):
+        ax.plot(values.index, values, linewidth=1, marker="." if len(values) < 100 else "")
+        ax.set_ylabel(label)
+    if benchmark is not None:
+        axes[1].axhline(0, color="0.3", linewidth=0.8, linestyle=":")
+    axes[-1].set(xlabel="time", yscale="log" if sizes else "linear")
+    return axes
+
+
+def fan_chart(runs: pd.DataFrame, cases: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the median of simulated reports, and the bands that hold 50% and 90% of them.
+
+    Parameters
+    ----------
+    runs : pandas.DataFrame
+        Times × runs, from a fit's `forecast` or `simulate`. Of several series, choose one.
+    cases : DataFrame or Series, optional
+        Reports to draw as points: a table of "time" and "cases", or a Series by time.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> runs = pd.DataFrame([range(101), range(0, 202, 2)], index=[15, 16])
+    >>> ax = epi.fan_chart(runs, epi.datasets.boarding_school_influenza())
+    >>> ax.lines[0].get_ydata().tolist()
+    [50.0, 100.0]
+    """
+    if not isinstance(runs, pd.DataFrame):
+        raise TypeError(f"runs must be a table of times × runs, not {checks.shown(runs)}")
+    if runs.columns.nlevels > 1:
+        raise ValueError(
+            f"runs holds several series; choose one, as in runs[{runs.columns[0][0]!r}]"
+        )
+    if runs.empty or runs.index.nlevels > 1 or not all(kind.kind in "iuf" for kind in runs.dtypes):
+        raise ValueError(
+            "runs must hold numbers, with a row for each time and a column for each run"
+        )
+    if isinstance(cases, pd.DataFrame) and {"time", "cases"} <= set(cases):
+        cases = cases.set_index("time")["cases"]
+    if not isinstance(cases, pd.Series | None):
+        raise TypeError(
+            f"cases must be a table of 'time' and 'cases', or a Series, not {checks.shown(cases)}"
+        )
+    ax, lone = _axes(ax), len(runs) == 1
+    median, *ends = np.quantile(runs.to_numpy(float), [0.5, 0.05, 0.95, 0.25, 0.75], axis=1)
+    ax.plot(runs.index, median, "-", color="#004B75", marker="_" * lone, label="median")
+    for low, high, alpha, label in [(*ends[2:], 0.35, "50%"), (*ends[:2], 0.2, "90%")]:
+        style = {"color": "#0072B2", "alpha": alpha, "linewidth": 8 * lone}
+        ax.fill_between(runs.index, low, high, label=f"{label} of runs", **style)
+    if cases is not None:
+        ax.plot(
+            cases.index, cases, "k.", markersize=6 if len(cases) < 100 else 2.5, label="observed"
+        )
+    ax.set(xlabel="time", ylabel="reports")
     ax.legend()
     return ax
 

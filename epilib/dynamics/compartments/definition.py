@@ -28,6 +28,7 @@ class Definition(NamedTuple):
     parameters: tuple[sp.Symbol, ...]
     infected: tuple[sp.Symbol, ...]
     time: sp.Symbol | None
+    noise: tuple[tuple[str, sp.Expr], ...]
 
 
 def _symbols(argument: str, values: Any) -> tuple[sp.Symbol, ...]:
@@ -91,7 +92,19 @@ def _flow(
     return Flow(source, target, _formula(f"the rate of flow {name!r}", flow[2], known, advice))
 
 
-def checked(flows: Any, initial: Any, parameters: Any, infected: Any, time: Any) -> Definition:
+def _noise(noise: Any, flows: Sequence[str], parameters: Sequence[sp.Symbol]) -> tuple:
+    given = checks.by_name("noise", {} if noise is None else noise, "flow", flows)
+    advice = "it may hold only symbols listed in `parameters`"
+    return tuple(
+        (name, _formula(f"the noise on flow {name!r}", given[name], parameters, advice))
+        for name in flows
+        if name in given
+    )
+
+
+def checked(
+    flows: Any, initial: Any, parameters: Any, infected: Any, time: Any, noise: Any
+) -> Definition:
     """Check a model's arguments."""
     for argument, value, form in [
         ("flows", flows, "names to (source, target, rate)"),
@@ -119,4 +132,5 @@ def checked(flows: Any, initial: Any, parameters: Any, infected: Any, time: Any)
         parameters,
         tuple(dict.fromkeys(carriers)),
         time,
+        _noise(noise, list(flows), parameters),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
@@ -12,14 +12,22 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epilib.dynamics.compartments import definition, display, equilibria, next_generation
+from epilib.dynamics.compartments import (
+    covariates,
+    definition,
+    display,
+    equilibria,
+    next_generation,
+)
 from epilib.dynamics.compartments.equilibria import Equilibrium
 from epilib.dynamics.solvers import odes, simulation
 from epilib.dynamics.solvers.compiled_model import CompiledModel, compiled_model
-from epilib.dynamics.solvers.schedule import checked_schedule, in_whole_people
+from epilib.dynamics.solvers.schedule import Schedule, checked_schedule, in_whole_people
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Scalar, Seed
 from epilib.foundations.symbolic import any_in_sympy, exactly
+
+_TABLES = ("flows", "initial", "noise")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -40,6 +48,11 @@ class CompartmentModel:
         The compartments that carry infection, latent ones included. R₀ needs them.
     time : symbol, optional
         The symbol for time, if a rate holds it.
+    noise : dict, optional
+        From a flow's name to the intensity σ of gamma white noise on its rate (Bretó et al. 2009):
+        a number, or a formula in `parameters`. The rate is multiplied by dΓ / dt, where dΓ has mean
+        dt and variance σ² dt. Each flow's noise is independent. The ODEs ignore it, and simulating
+        it needs a `step`.
 
     Examples
     --------
@@ -60,10 +73,11 @@ class CompartmentModel:
     parameters: Sequence[sp.Symbol] = ()
     infected: Sequence[sp.Symbol] = ()
     time: sp.Symbol | None = None
+    noise: Mapping[str, Scalar] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checked = definition.checked(**self._arguments())
-        tables = {name: dict(getattr(checked, name)) for name in ("flows", "initial")}
+        tables = {name: dict(getattr(checked, name)) for name in _TABLES}
         vars(self).update(checked._asdict() | {k: MappingProxyType(v) for k, v in tables.items()})
 
     def _arguments(self) -> dict[str, Any]:
@@ -71,13 +85,17 @@ class CompartmentModel:
 
     @cached_property
     def _definition(self) -> definition.Definition:
-        tables = {name: tuple(getattr(self, name).items()) for name in ("flows", "initial")}
+        tables = {name: tuple(getattr(self, name).items()) for name in _TABLES}
         return definition.Definition(**self._arguments() | tables)
 
     @cached_property
     def _compiled(self) -> CompiledModel:
-        flows, initial, parameters, _, time = self._definition
-        return compiled_model(flows, initial, parameters, time)
+        flows, initial, parameters, _, time, noise = self._definition
+        return compiled_model(flows, initial, parameters, time, noise)
+
+    @cached_property
+    def _infection(self) -> next_generation.Infection:
+        return next_generation.infection(self.flows, self.compartments, self.infected)
 
     @cached_property
     def _columns(self) -> pd.Index:
@@ -92,6 +110,8 @@ class CompartmentModel:
     def __reduce__(self) -> tuple:
         flows = {name: tuple(flow) for name, flow in self.flows.items()}
         plain: dict = self._arguments() | {"flows": flows, "initial": dict(self.initial)}
+        if noise := plain.pop("noise"):  # without it, a saved study knows the model as it was
+            plain["noise"] = dict(noise)
         return partial(type(self), **plain), ()
 
     @property
@@ -245,12 +265,16 @@ class CompartmentModel:
         radius = equilibria.in_time("R₀", derive, "give numbers for its parameters")
         return self._as_given(radius, parameters, at)
 
+    def _scheduled(self, parameters: Any, times: Any, start: Any) -> tuple[CompiledModel, Schedule]:
+        model, parameters = covariates.in_steps(self, parameters, start)
+        return model._compiled, checked_schedule(model._compiled, parameters, times, start)
+
     def _solution(
         self, parameters: Any, times: Any, start: Any, tolerance: Any, chosen: Sequence[int] = ()
     ) -> tuple[np.ndarray, pd.Index]:
         tolerance = float(checks.real("tolerance", tolerance, 1e-13, 1e-3))
-        schedule = checked_schedule(self._compiled, parameters, times, start)
-        table = odes.Solver(self._compiled, schedule, tolerance, chosen).solve(cumulative=True)
+        compiled, schedule = self._scheduled(parameters, times, start)
+        table = odes.Solver(compiled, schedule, tolerance, chosen).solve(cumulative=True)
         return table, pd.Index(schedule.times, name="time", copy=False)
 
     def solve(
@@ -262,7 +286,7 @@ class CompartmentModel:
         ----------
         parameters : dict
             A number for each parameter. One that changes in steps is a dict or a Series from each
-            time to the value that holds from then on.
+            time to the value that holds from then on. One that changes linearly is `Interpolated`.
         times : list of numbers
             When to report, in increasing order.
         start : number
@@ -373,9 +397,9 @@ class CompartmentModel:
         0.0     0    0    0
         50.0  777  776  824
         """
-        compiled = self._compiled
-        schedule = checked_schedule(compiled, parameters, times, start)
-        schedule = schedule._replace(state=in_whole_people(compiled, schedule.state))
+        compiled, schedule = self._scheduled(parameters, times, start)
+        state = in_whole_people(compiled, schedule.state, self._infection.is_imported)
+        schedule = schedule._replace(state=state)
         runs = threads.checked_runs(runs, len(schedule.times) * len(self._columns))
         step = None if step is None else float(checks.real("step", step, 0, exclusive=True))
         counts = simulation.simulate(compiled, schedule, runs, step, variates.key(rng))

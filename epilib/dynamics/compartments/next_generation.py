@@ -1,6 +1,7 @@
 """R₀ by the next-generation matrix."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -14,6 +15,31 @@ from epilib.dynamics.compartments.elimination import (
 )
 
 _SAY_WHERE = "say where to take R₀, as in at={'S': 1000}"
+
+
+class Infection(NamedTuple):
+    """Which compartments hold infection, by number; and whether it can arise without them."""
+
+    indices: list[int]
+    is_imported: bool
+
+
+def infection(
+    named_flows: Mapping[str, Flow], compartments: Sequence[sp.Symbol], given: Sequence[sp.Symbol]
+) -> Infection:
+    """Find where infection is; from the rates, if the `given` compartments do not say."""
+    flows, infected = named_flows.values(), set(given)
+    if not infected:  # those without which others do not move, and the stages that lead to them
+        pairs = [(f, x) for f in flows for x in compartments if x != f.source and f.rate.has(x)]
+        infected = {x for flow, x in pairs if flow.rate.subs(x, 0) == 0}
+        infected = infected or {x for f, x in pairs if f.source and not sp.denom(f.rate).has(x)}
+        for _ in compartments:
+            stages = (f for f in flows if f.target in infected and not f.rate.has(*infected))
+            infected |= {f.source for f in stages if f.source and infected.isdisjoint([f.source])}
+            infected -= {f.source for f in flows if f.rate.has(*infected - {f.source})}
+    none = dict.fromkeys(infected, 0)
+    imported = any(f.target in infected and f.rate.subs(none) != 0 for f in flows)
+    return Infection([i for i, x in enumerate(compartments) if x in infected], imported)
 
 
 def _before_the_outbreak(

@@ -13,7 +13,7 @@ import sympy as sp
 
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers import simulation
-from epilib.dynamics.solvers.schedule import checked_schedule, in_whole_people
+from epilib.dynamics.solvers.schedule import in_whole_people
 from epilib.foundations import checks, threads, variates
 from epilib.foundations.checks import Seed
 from epilib.foundations.symbolic import latex
@@ -148,9 +148,8 @@ class Renewal:
             By run and time: "S", the last step's cases "I", and the totals since the start of
             "infection" and of any "birth".
         """
-        compiled = self._flows._compiled
-        schedule = checked_schedule(compiled, parameters, times, start)
-        schedule = schedule._replace(state=in_whole_people(compiled, schedule.state))
+        compiled, schedule = self._flows._scheduled(parameters, times, start)
+        schedule = schedule._replace(state=in_whole_people(compiled, schedule.state, self.imports))
         delta_index = compiled.parameters.index("delta")
         checks.real("delta", schedule.values[:, delta_index].min(), 0, exclusive=True)
         gaps = np.diff(schedule.times, prepend=schedule.edges[0])

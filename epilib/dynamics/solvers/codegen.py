@@ -6,7 +6,8 @@ the fixed tables below: no name that a user chose ever reaches it.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -14,15 +15,19 @@ import numpy as np
 import sympy as sp
 from llvmlite import ir
 from numba import cfunc, njit, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from epilib.dynamics.solvers import interval_arithmetic
+from epilib.foundations.vector_variates import LANES
 
 TIME = sp.Symbol("t", real=True)
 # A kernel that allocates nothing can do without Numba's costly counting of references.
 LEAN: Any = {"cache": True, "error_model": "numpy", "_nrt": False}
 
+# Without it, two threads could compile one function, and one be left with a dead address.
+COMPILING = threading.RLock()
+
+_POINTER = types.CPointer(types.float64)
 _RISING = {
     sp.exp: "math.exp",
     sp.sinh: "math.sinh",
@@ -76,6 +81,13 @@ def simplest(formula: sp.Basic) -> sp.Basic:
     return formula
 
 
+def derivative(formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    """Differentiate. What SymPy leaves unevaluated is the slope of a staircase, and so 0."""
+    return (
+        formula.diff(variable).replace(sp.Subs, lambda *_: 0).replace(sp.Derivative, lambda *_: 0)
+    )
+
+
 def _unsupported(formula: sp.Basic) -> ValueError:
     names = sorted(f.__name__ for f in [*_RISING, *_FUNCTIONS, *_REWRITES, sp.Mod, sp.Piecewise])
     return ValueError(
@@ -104,10 +116,49 @@ class SharedCode:
         if formula.is_Atom or formula.is_number:
             return value_code(formula)
         if formula not in self._names:
-            code = _operation(formula, self)
-            self._names[formula] = name = f"s{len(self.lines)}"
-            self.lines.append(f"{name} = {code}")
+            code = self._source(formula)
+            self._names[formula] = name = f"s{len(self._names)}"
+            self._lines_for(formula).append(f"{name} = {code}")
         return self._names[formula]
+
+    def _source(self, formula: Any) -> str:
+        return _operation(formula, self)
+
+    def _lines_for(self, _: Any) -> list[str]:
+        return self.lines
+
+
+class LaneCode(SharedCode):
+    """Writes a loop over lanes, before which whatever they all share is worked out once.
+
+    The lanes differ in their states, and in the parameters whose numbers are `varied`. Formulas may
+    also use some further `functions`, each given with its compiled form.
+    """
+
+    def __init__(
+        self, states: int, varied: Collection[int], functions: Mapping[type, Callable] | None = None
+    ) -> None:
+        super().__init__()
+        self._functions, self._varied = functions or {}, varied
+        sources = {f"x{i}": f"x[{i * LANES} + j]" for i in range(states)}
+        sources |= {f"p{i}": f"own[{i * LANES} + j]" for i in varied}
+        self._own, self._loop = set(sources), [f"{x} = {code}" for x, code in sources.items()]
+
+    def _source(self, formula: Any) -> str:
+        if type(formula) in self._functions:
+            return f"{type(formula).__name__}({', '.join(map(self, formula.args))})"
+        return super()._source(formula)
+
+    def _lines_for(self, formula: Any) -> list[str]:
+        return self.lines if self._own.isdisjoint(map(str, formula.free_symbols)) else self._loop
+
+    def compile(self, results: Sequence[str], parameters: int) -> Any:
+        """Compile lines that fill lane j of `out`, for `call_in_lanes`."""
+        shared = [f"p{i} = p[{i}]" for i in range(parameters) if i not in self._varied]
+        loop = ["for j in range(size):", *(f"    {line}" for line in [*self._loop, *results])]
+        signature = types.void(types.float64, types.int64, *[_POINTER] * 4)
+        scope = {kind.__name__: function for kind, function in self._functions.items()}
+        return _compile("t, size, x, p, own, out", [*shared, *self.lines, *loop], signature, scope)
 
 
 def _operation(formula: Any, code: Callable[[Any], str]) -> str:
@@ -182,59 +233,45 @@ def range_code(formula: Any) -> str:
     raise _unsupported(formula)
 
 
+def _compile(arguments: str, lines: Sequence[str], signature: Any, functions: dict) -> Any:
+    scope = {"math": math, "np": np, "intervals": interval_arithmetic}
+    scope |= {"nan": math.nan, "inf": math.inf} | functions
+    exec("\n    ".join([f"def formulas({arguments}):", *lines]), scope)
+    return cfunc(signature, error_model="numpy")(scope["formulas"])
+
+
 def compile_lines(lines: Sequence[str], states: int, parameters: int) -> Any:
     """Compile code that fills `out`; the result must be kept for as long as its `address` is."""
     names = itertools.chain(
         (f"x{i} = x[{i}]" for i in range(states)), (f"p{i} = p[{i}]" for i in range(parameters))
     )
-    source = "\n    ".join(["def formulas(t, until, x, p, out):", *names, *lines])
-    scope = {
-        "math": math,
-        "np": np,
-        "intervals": interval_arithmetic,
-        "nan": math.nan,
-        "inf": math.inf,
-    }
-    exec(source, scope)
-    pointer = types.CPointer(types.float64)
-    signature = types.void(types.float64, types.float64, pointer, pointer, pointer)
-    return cfunc(signature, error_model="numpy")(scope["formulas"])
+    signature = types.void(types.float64, types.float64, *[_POINTER] * 3)
+    return _compile("t, until, x, p, out", [*names, *lines], signature, {})
+
+
+def _generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    """Call an address on two numbers and some arrays, which must be contiguous doubles."""
+    arrays = zip(signature.args[3:], arguments[3:], strict=True)
+    pointers = [context.make_array(kind)(context, builder, a).data for kind, a in arrays]
+    values = [*arguments[1:3], *pointers]
+    function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+    builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
 
 def _call(_: Any, address: Any, t: Any, until: Any, x: Any, p: Any, out: Any) -> Any:
-    """Call compiled formulas from a kernel. The three arrays must be contiguous doubles."""
+    """Call what `compile_lines` made, from a kernel."""
+    return types.void(types.int64, types.float64, types.float64, x, p, out), _generate_call
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = zip(signature.args[3:], arguments[3:], strict=True)
-        pointers = [context.make_array(kind)(context, builder, a).data for kind, a in arrays]
-        values = [*arguments[1:3], *pointers]
-        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
-    return types.void(types.int64, types.float64, types.float64, x, p, out), generate
+def _call_in_lanes(
+    _: Any, address: Any, t: Any, size: Any, x: Any, p: Any, own: Any, out: Any
+) -> Any:
+    """Call what a `LaneCode` made. `p` is shared, and the other arrays have rows of `LANES`."""
+    return types.void(types.int64, types.float64, types.int64, x, p, own, out), _generate_call
 
 
 call: Any = intrinsic(_call)
-
-
-def compile_scalar(formula: sp.Expr, arguments: Sequence[sp.Symbol]) -> Any:
-    """Compile a formula of a few doubles; keep the result for as long as its `address`."""
-    function = sp.lambdify(arguments, formula, "math")
-    return cfunc(types.float64(*[types.float64] * len(arguments)), error_model="numpy")(function)
-
-
-def _call_scalar(_: Any, address: Any, arguments: Any) -> Any:
-    """Call what `compile_scalar` made from a kernel, on a tuple of doubles."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, given[1])
-        function = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
-        return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
-
-    return types.float64(types.int64, types.UniTuple(types.float64, len(arguments))), generate
-
-
-call_scalar: Any = intrinsic(_call_scalar)
+call_in_lanes: Any = intrinsic(_call_in_lanes)
 
 
 @njit(cache=True)

@@ -11,6 +11,7 @@ import sympy as sp
 from epilib.dynamics.solvers import codegen
 from epilib.dynamics.solvers.codegen import TIME, range_code, value_code
 from epilib.foundations.symbolic import compiled
+from epilib.foundations.vector_variates import LANES
 
 
 def _switches(formula: sp.Basic) -> set[sp.Basic]:
@@ -22,18 +23,21 @@ def _switches(formula: sp.Basic) -> set[sp.Basic]:
 class CompiledModel:
     """A model's formulas, each compiled when it is first needed.
 
-    `flows` are pairs (name, (source, target, rate)), and `initial` pairs (compartment, size).
+    `flows` are pairs (name, (source, target, rate)), `initial` pairs (compartment, size), and
+    `noise` pairs (flow's name, intensity).
 
     Attributes
     ----------
     ends : numpy.ndarray
         The source and the target of each flow. The outside is numbered after the compartments.
+    noisy : numpy.ndarray
+        The flows whose rates have gamma noise.
     """
 
     def __init__(
-        self, flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None
+        self, flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None, noise: tuple
     ) -> None:
-        self._arguments = flows, initial, parameters, time
+        self._arguments = flows, initial, parameters, time, noise
         compartments = [compartment for compartment, _ in initial]
         self.compartments = [compartment.name for compartment in compartments]
         self.flows = [name for name, _ in flows]
@@ -47,8 +51,11 @@ class CompiledModel:
         ours = dict(zip(theirs, [*self._x, *self._p, TIME], strict=True))
         self._rates = [codegen.simplest(f.rate.xreplace(ours)) for _, f in flows]
         self._initial = [codegen.simplest(x.xreplace(ours)) for _, x in initial]
+        self._noise = [codegen.simplest(x.xreplace(ours)) for _, x in noise]
+        self.noisy = np.array([self.flows.index(name) for name, _ in noise], np.int64)
+        self._in_lanes: dict[tuple, Any] = {}
         self.varies_in_time = any(rate.has(TIME) for rate in self._rates)
-        self._switches = {s for f in [*self._rates, *self._initial] for s in _switches(f)}
+        self._switches = _switches(sp.Tuple(*self._rates))
 
     def __reduce__(self) -> tuple:
         return compiled_model, self._arguments
@@ -76,6 +83,27 @@ class CompiledModel:
         code = codegen.SharedCode()
         lines = self._for_each_rate(code)
         return self._compile([*code.lines, *lines])
+
+    def in_lanes(self, varied: Iterable[int] = (), appended: Iterable[int] = ()) -> Any:
+        """Return the rates compiled for lanes, which differ in the `varied` parameters.
+
+        After them come the intensity of each noise, and then the `appended` parameters.
+        """
+        varied, appended = key = frozenset(varied), tuple(appended)
+        with codegen.COMPILING:
+            if key not in self._in_lanes:
+                code = codegen.LaneCode(len(self._x), sorted(varied))
+                lines = self._for_each_rate(code, "r{}")
+                results = [f"r{f}" for f in range(len(self.flows))]
+                results += map(code, [*self._noise, *(self._p[i] for i in appended)])
+                lines += [f"out[{i * LANES} + j] = {result}" for i, result in enumerate(results)]
+                self._in_lanes[key] = code.compile(lines, len(self._p))
+        return self._in_lanes[key]
+
+    def intensities(self, values: np.ndarray) -> np.ndarray:
+        """Return each noise's intensity, for each row of parameters."""
+        found = compiled(sp.Tuple(*self._noise), self._p, "numpy")(*values.T)
+        return np.array([x + np.zeros(len(values)) for x in found])
 
     @cached_property
     def event(self) -> Any:
@@ -111,15 +139,16 @@ class CompiledModel:
             lines += [f"low, high = {range_code(switch)}", "if low < high: out[0] = 1.0"]
         return self._compile(lines) if timed else None
 
-    def moving_a_jump(self, varied: Iterable[str]) -> list[str]:
-        """Return those of some compartments and parameters that are inside a switch."""
-        held = {symbol for switch in self._switches for symbol in switch.free_symbols}
+    def moving_a_jump(self, varied: Iterable[str], *, at_start: bool = False) -> list[str]:
+        """Return those of some symbols that are inside a rate's switch, or also the start's."""
+        switches = self._switches | _switches(sp.Tuple(*self._initial * at_start))
+        held = {symbol for switch in switches for symbol in switch.free_symbols}
         symbols = dict(zip([*self.compartments, *self.parameters], self._x + self._p, strict=True))
         return [name for name in varied if symbols.get(name) in held]
 
     def require_fixed_jumps(self, varied: Iterable[str]) -> None:
         """Refuse derivatives if the state, or a `varied` parameter, can move a jump."""
-        for name in self.moving_a_jump([*self.compartments, *varied]):
+        for name in self.moving_a_jump([*self.compartments, *varied], at_start=True):
             raise ValueError(
                 f"derivatives cannot follow a jump that moves, and {name} is inside a "
                 "condition, Mod or floor. Use a smooth switch such as tanh, or Min and Max"
@@ -127,12 +156,8 @@ class CompiledModel:
             )
 
     def _derivatives(self, formula: sp.Expr, variables: Iterable[sp.Symbol]) -> list[sp.Expr]:
-        def derivative(variable: sp.Symbol) -> sp.Expr:
-            # What SymPy leaves unevaluated is the slope of a staircase; powsimp avoids 0^a / 0.
-            slope = formula.diff(variable).replace(sp.Subs, lambda *_: 0)
-            return codegen.simplest(sp.powsimp(slope.replace(sp.Derivative, lambda *_: 0)))
-
-        return [derivative(variable) for variable in variables]
+        # powsimp avoids 0^a / 0.
+        return [codegen.simplest(sp.powsimp(codegen.derivative(formula, x))) for x in variables]
 
     @cached_property
     def partials(self) -> Any:
@@ -188,7 +213,7 @@ class CompiledModel:
 
 @lru_cache(maxsize=128)
 def compiled_model(
-    flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None
+    flows: tuple, initial: tuple, parameters: tuple, time: sp.Symbol | None, noise: tuple
 ) -> CompiledModel:
     """Return the one compiled form that equal models, and their unpickled copies, share."""
-    return CompiledModel(flows, initial, parameters, time)
+    return CompiledModel(flows, initial, parameters, time, noise)

@@ -28,16 +28,14 @@ class Schedule(NamedTuple):
         return self.values[np.searchsorted(self.edges[:-1], times, "right") - 1]
 
 
-def _piecewise_constant(
-    name: str, table: Any, least: float, start: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times at which a parameter changes, and its value from each."""
+def checked_table(name: str, table: Any, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times at which a parameter is given, in order, and its value at each."""
     rows = sorted(
         (float(checks.real(f"each time of {name}", t)), float(checks.real(name, value, least)))
         for t, value in table.items()
     )
-    if not rows or rows[0][0] > start:
-        raise ValueError(f"{name} needs a value from the start, at time {start:g}")
+    if not rows:
+        raise ValueError(f"{name} needs a value from the start, and has none")
     times, values = np.array(rows).T
     if (repeated := times[1:][np.diff(times) == 0]).size:
         raise ValueError(f"{name} has two values at time {repeated[0]:g}")
@@ -74,7 +72,9 @@ def checked_schedule(
     values, stepwise = np.empty((1, len(given))), {}
     for i, (name, least) in enumerate(zip(compiled.parameters, compiled.least_values, strict=True)):
         if hasattr(given[name], "items"):
-            stepwise[i] = _piecewise_constant(name, given[name], least, start)
+            stepwise[i] = checked_table(name, given[name], least)
+            if stepwise[i][0][0] > start:
+                raise ValueError(f"{name} needs a value from the start, at time {start:g}")
         else:
             values[0, i] = checks.real(name, given[name], least)
     edges = np.array([start, times[-1]])
@@ -89,15 +89,21 @@ def checked_schedule(
     )
 
 
-def in_whole_people(compiled: CompiledModel, state: np.ndarray) -> np.ndarray:
-    """Round a state, keeping its total: the largest fractions are the ones rounded up."""
+def in_whole_people(
+    compiled: CompiledModel, state: np.ndarray, imported: bool = False
+) -> np.ndarray:
+    """Round a state, keeping its total: the largest fractions are the ones rounded up.
+
+    Less than half a person is refused, unless infection is `imported` and so needs no first case.
+    """
     for name, size in zip(compiled.compartments, state, strict=True):
-        if size > LARGEST_COUNT or 1e-15 * state.sum() < size < 0.5:
+        too_small = 1e-15 * state.sum() < size < 0.5 and not (imported and state.sum() > 2)
+        if size > LARGEST_COUNT or too_small:
             raise ValueError(
                 f"a simulation counts whole people, up to {LARGEST_COUNT:g}, but {name} starts "
                 f"at {size:g}; solve() takes any size"
             )
-    return rounded(state)
+    return rounded(state * (state >= 0.5))
 
 
 def rounded(states: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Schedule, slack, spl
 from epilib.foundations import variates
 from epilib.foundations.threads import BETWEEN_CHECKPOINTS, MOST_EVENTS, ThreadPool, checkpoint
 from epilib.foundations.variates import Stream
+from epilib.foundations.vector_variates import LANES
 
 _MOST_STEPS = 3e10
 _PADDING = 16  # keeps the threads' small arrays on separate cache lines
@@ -167,14 +168,14 @@ def _by_steps(
     """Take equal steps from each time or jump to the next, at the rates just after their start."""
     process, longest, lanes, faulty = model
     times, edges, values, state = schedule
-    (streams, tallies, own, faults), countdown = lanes[:4], BETWEEN_CHECKPOINTS
-    near, renews = slack(edges, longest), process.delta_index != euler_multinomial.NO_RENEWAL
-    for run in range(0, len(out), euler_multinomial.LANES):
-        size, piece, begin = min(euler_multinomial.LANES, len(out) - run), -1, edges[0]
+    streams, tallies, faults = lanes.streams, lanes.tallies, lanes.fault_times
+    near, renews, countdown = slack(edges, longest), process.renews, BETWEEN_CHECKPOINTS
+    for run in range(0, len(out), LANES):
+        size, piece, begin = min(LANES, len(out) - run), -1, edges[0]
         dt = 0.0
         for j in range(size):
             streams[j], faults[j] = variates.stream_of(key, first + run + j), math.inf
-            _restart(tallies[j], state)
+            _restart(tallies[:, j], state)
         for row in range(len(times)):
             left = 0
             while left or (begin < times[row] and faults[0] == math.inf):
@@ -189,20 +190,17 @@ def _by_steps(
                 t, left = begin - left * dt + near, left - 1
                 while piece + 1 < len(values) and edges[piece + 1] <= t:
                     piece += 1
-                    for j in range(size):
-                        for i in range(own.shape[1]):
-                            own[j, i] = values[piece, i]
-                euler_multinomial.advance(process, lanes, size, t, dt)
+                euler_multinomial.advance(process, values[piece], lanes, size, t, dt)
                 if (countdown := countdown - size) <= 0:
                     countdown = BETWEEN_CHECKPOINTS
                     if checkpoint(signals, run + size * (t - edges[0]) / (edges[-1] - edges[0])):
                         return math.nan
             for j in range(size):
-                _record(tallies[j], len(state), out, run + j, row)
+                _record(tallies[:, j], len(state), out, run + j, row)
         for j in range(size):
             if faults[j] < math.inf:
                 for i in range(len(faulty)):
-                    faulty[i] = tallies[j, i]
+                    faulty[i] = tallies[i, j]
                 return faults[j]
     checkpoint(signals, len(out))
     return math.nan
@@ -247,27 +245,34 @@ def simulate(
 ) -> np.ndarray:
     """Return counts: runs × times × (compartments, then flows since the start).
 
-    `delta_index` and `linear_exits` are as in `euler_multinomial.Process`.
+    `delta_index` places a renewal model's delta. `linear_exits` is as in a `Process`.
     """
+    if step is None and compiled.noisy.size and compiled.intensities(schedule.values).any():
+        raise ValueError(
+            f"the noise on {compiled.flows[compiled.noisy[0]]!r} cannot be simulated event by "
+            "event; give step=, or for a fit process='steps'"
+        )
     _refuse_long_work(compiled, schedule, runs, step)
     schedule = split_at_jumps(compiled, schedule) if step else schedule
     thinned = step is None and compiled.varies_in_time
     kernel: Any = _by_steps if step else _by_thinning if thinned else _by_gillespie
-    address = compiled.rates.address
-    helper = 0 if step else (compiled.bounds if thinned else compiled.event).address
+    if step:
+        process = euler_multinomial.process_of(compiled, delta_index, linear_exits=linear_exits)
+    else:
+        addresses = compiled.rates.address, (compiled.bounds if thinned else compiled.event).address
     out = np.empty((runs, len(schedule.times), len(schedule.state) + len(compiled.flows)), np.int64)
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
         tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(compiled.flows)))
-        model: Any = _Events(address, helper, compiled.ends, tally, rates)
-        if step:
-            lanes = euler_multinomial.empty_lanes(len(tally), len(rates), len(compiled.parameters))
-            process = Process(address, compiled.ends, delta_index, False, linear_exits)
-            model = _Steps(process, step, lanes, tally)
+        model = (
+            _Steps(process, step, euler_multinomial.empty_lanes(compiled, 0), tally)
+            if step
+            else _Events(*addresses, compiled.ends, tally, rates)
+        )
         t = kernel(model, schedule, key, out[first:last], first, signals)
         if not math.isnan(t):
             raise fault(compiled, t, tally, schedule.values_at(t))
 
     with ThreadPool("simulating", runs) as pool:
-        pool.run_batches(runs, work, euler_multinomial.LANES if step else 1)
+        pool.run_batches(runs, work, LANES if step else 1)
     return out

@@ -14,6 +14,10 @@ from epilib.inference.estimation.profile_likelihood import Wald
 
 LOCAL = "this was a local search from one start, and other maxima may be higher"
 _RIVAL = 2.0  # a maximum that is lower by less is as good an answer
+NO_FIT = (
+    "the fit does not follow the data; check the model, the fixed values and the unit of "
+    "time, or try another start"
+)
 
 
 class Misfit(IntEnum):
@@ -85,7 +89,4 @@ def report(search: Search, result: Wald, misfit: Misfit) -> None:
         if best.searches == 1 and misfit >= Misfit.CLEAR:
             result.doubts.append("a higher maximum may exist, so try more starts")
     if misfit == Misfit.GROSS:
-        result.doubts.append(
-            "the fit does not follow the data; check the model, the fixed values and the unit of "
-            "time, or try another start"
-        )
+        result.doubts.append(NO_FIT)

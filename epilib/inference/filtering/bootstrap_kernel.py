@@ -10,30 +10,38 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.solvers.codegen import LEAN, call_scalar
-from epilib.dynamics.solvers.euler_multinomial import LANES, Lanes, Process, advance
+from epilib.dynamics.solvers.codegen import LEAN, call_in_lanes
+from epilib.dynamics.solvers.euler_multinomial import Lanes, Process, advance
 from epilib.dynamics.solvers.schedule import TimeGrid
 from epilib.foundations import variates
 from epilib.foundations.variates import Stream
-from epilib.inference.state_space.observation import LogDensity
+from epilib.foundations.vector_variates import LANES
+from epilib.inference.state_space.observation.normal_mass import BELOW_ALL
 
 LOGLIK, ESS, MOMENTS = range(3)  # the columns of a record; the moments run on from there
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
 
 
-class Model(NamedTuple):
-    """A `StateSpaceModel` at one theta, in arrays.
+class Observation(NamedTuple):
+    """For each series: the entries of a tally that it counts, and its compiled log density.
 
-    `parameters` is its `parameter_table`, and `cases` has each row's report, or NaN for none.
+    That reads the parameters from its `first_columns` on. `cases` is rows × series; a gap is NaN.
     """
+
+    counted: np.ndarray
+    densities: np.ndarray
+    first_columns: np.ndarray
+    cases: np.ndarray
+
+
+class Model(NamedTuple):
+    """A `StateSpaceModel` at one theta, in arrays; `parameters` is its `parameter_table`."""
 
     process: Process
     grid: TimeGrid
     parameters: np.ndarray
-    counted: np.ndarray
-    density: LogDensity
-    cases: np.ndarray
+    observation: Observation
 
 
 class ParticleArrays(NamedTuple):
@@ -48,7 +56,8 @@ class ParticleArrays(NamedTuple):
     ancestors : numpy.ndarray
         Which particle it is to be a copy of, after resampling.
     counts, weights : numpy.ndarray
-        Its true count at the last row, and its log weight; after `resample`, its weight.
+        Its true count in each series at the last row; and its log weight, which `resample` makes
+        its weight.
     """
 
     states: np.ndarray
@@ -70,13 +79,6 @@ class RandomWalk(NamedTuple):
     sd: np.ndarray
 
 
-class Workspace(NamedTuple):
-    """One thread's lanes, and the values of the perturbed parameters in each."""
-
-    lanes: Lanes
-    perturbed: np.ndarray
-
-
 @_inlined
 def _natural(x: float, low: float, high: float, unit: float) -> float:
     """Do as `Scale.to_natural` does."""
@@ -96,38 +98,54 @@ def _load(
     row: int,
     first: int,
     size: int,
-    work: Workspace,
+    lanes: Lanes,
+    outside: int,
 ) -> None:
     """Put the ancestors of some particles in the lanes, and perturb their parameters."""
-    (states, thetas, ancestors), (lanes, perturbed), scales = particles[:3], work, walk.scales
+    (states, thetas, ancestors), (columns, scales, sd) = particles[:3], walk
     tallies, old = lanes.tallies, row % len(states)
-    outside = tallies.shape[1] - lanes.rates.shape[1] - 1
     for lane in range(size):
         j = first + lane
         stream, parent = variates.stream_of(key, j), ancestors[old, j]
-        for i in range(tallies.shape[1]):
-            tallies[lane, i] = states[old, parent, i] if i <= outside else 0.0
-        for i in range(len(walk.sd)):
+        for i in range(outside + 1):
+            tallies[i, lane] = states[old, parent, i]
+        for i in range(len(sd)):
             x = thetas[row % 2, parent, i]
-            if walk.sd[i]:
+            if sd[i]:
                 shift, stream = variates.normal(stream)
-                x += walk.sd[i] * shift
+                x += sd[i] * shift
             thetas[1 - row % 2, j, i] = x
-            perturbed[lane, i] = _natural(x, scales[i, 0], scales[i, 1], scales[i, 2])
+            lanes.parameters[columns[i], lane] = _natural(
+                x, scales[i, 0], scales[i, 1], scales[i, 2]
+            )
         lanes.streams[lane] = stream
-        lanes.fault_times[lane] = math.inf if tallies[lane, outside] > 0 else -math.inf
+        lanes.fault_times[lane] = math.inf if tallies[outside, lane] > 0 else -math.inf
+    for i in range(outside + 1, len(tallies)):
+        for lane in range(size):
+            tallies[i, lane] = 0.0
 
 
-@_inlined
-def _set_parameters(
-    shared: np.ndarray, columns: np.ndarray, own: np.ndarray, out: np.ndarray
+@_kernel
+def _weight(
+    model: Model, particles: ParticleArrays, row: int, first: int, size: int, lanes: Lanes
 ) -> None:
-    for i in range(len(shared)):
-        for lane in range(len(out)):
-            out[lane, i] = shared[i]
-    for i in range(len(columns)):
-        for lane in range(len(out)):
-            out[lane, columns[i]] = own[lane, i]
+    """Find the true counts of the particles in the lanes, and their log weights."""
+    (counted, densities, columns, cases), logs = model.observation, lanes.scratch
+    weights = particles.weights[first : first + size]
+    for lane in range(size):
+        weights[lane] = 0.0
+    for series in range(len(densities)):
+        counts, y, column = particles.counts[series][first:], cases[row, series], columns[series]
+        for lane in range(size):
+            counts[lane] = 0.0
+        for i in range(len(lanes.tallies)):
+            for lane in range(size * counted[series, i]):
+                counts[lane] += lanes.tallies[i, lane]
+        if not math.isnan(y):
+            shared, own = model.parameters[0][column:], lanes.parameters[column:]
+            call_in_lanes(densities[series], y, size, counts, shared, own, logs)
+            for lane in range(size):  # NaN is impossible too
+                weights[lane] += min(logs[lane], 0.0) if logs[lane] > BELOW_ALL else -math.inf
 
 
 @_kernel
@@ -139,46 +157,29 @@ def propagate_and_weight(
     row: int,
     begin: int,
     end: int,
-    work: Workspace,
+    lanes: Lanes,
 ) -> tuple[int, float]:
-    """Carry the particles from `begin` to `end` on to a row, and weight them by its report.
+    """Carry the particles from `begin` to `end` on to a row, and weight them by its reports.
 
     Return the first to fault, or −1, and when. Such a one gets no weight, and NaN for the outside.
     """
-    process, (firsts, times, lengths, pieces), table, counted, density, cases = model
-    states, counts, weights = particles.states, particles.counts, particles.weights
-    (lanes, perturbed), new, y = work, (row + 1) % len(states), cases[row]
-    tallies, values, faults = lanes.tallies, lanes.parameters, lanes.fault_times
-    outside, key = states.shape[2] - len(process.ends) - 1, variates.stream_of(key, row)
-    last_dispersion, constant, fault, piece = math.nan, 0.0, (-1, math.inf), -1
+    process, (firsts, times, lengths, pieces), table = model[:3]
+    states, tallies, faults = particles.states, lanes.tallies, lanes.fault_times
+    outside, key = len(tallies) - len(process.ends) - 1, variates.stream_of(key, row)
+    new, fault = (row + 1) % len(states), (-1, math.inf)
     for first in range(begin, end, LANES):
         size = min(LANES, end - first)
-        _load(particles, walk, key, row, first, size, work)
-        if piece < 0 or perturbed.shape[1]:
-            piece = pieces[firsts[row]] if firsts[row] < firsts[row + 1] else 0
-            _set_parameters(table[piece], walk.columns, perturbed, values)
+        _load(particles, walk, key, row, first, size, lanes, outside)
         for s in range(firsts[row], firsts[row + 1]):
-            if pieces[s] != piece:
-                piece = pieces[s]
-                _set_parameters(table[piece], walk.columns, perturbed, values)
-            advance(process, lanes, size, times[s], lengths[s])
+            advance(process, table[pieces[s]], lanes, size, times[s], lengths[s])
+        _weight(model, particles, row, first, size, lanes)
         for lane in range(size):
-            j, count = first + lane, 0.0
-            for i in range(tallies.shape[1]):
-                states[new, j, i] = tallies[lane, i]
-            for i in counted:  # columns of a solution, which has none for the outside
-                count += tallies[lane, i + (i >= outside)]
-            counts[j], weights[j] = count, 0.0
+            j = first + lane
+            for i in range(len(tallies)):
+                states[new, j, i] = tallies[i, lane]
             if faults[lane] < math.inf:
-                states[new, j, outside], weights[j] = math.nan, -math.inf
+                states[new, j, outside], particles.weights[j] = math.nan, -math.inf
                 fault = (j, faults[lane]) if fault[0] < 0 else fault
-            elif not math.isnan(y):
-                # The parameters end with ρ and the dispersion.
-                rho, dispersion = values[lane, -2], min(values[lane, -1], 1e10)
-                if dispersion != last_dispersion:
-                    last_dispersion = dispersion
-                    constant = call_scalar(density.constant, (y, dispersion))
-                weights[j] = constant + call_scalar(density.varying, (y, count, rho, dispersion))
     return fault
 
 
@@ -188,7 +189,7 @@ def resample(particles: ParticleArrays, key: Stream, row: int, record: np.ndarra
 
     The record gets the log of the mean weight, which is the report's conditional log-likelihood,
     and the effective sample size (Σw)² / Σw²; then, if it has room, the weighted mean and variance
-    of the count and of each compartment.
+    of each count and of each compartment.
     """
     states, _, ancestors, counts, weights = particles
     size, new, largest = len(weights), (row + 1) % len(states), -math.inf
@@ -205,10 +206,10 @@ def resample(particles: ParticleArrays, key: Stream, row: int, record: np.ndarra
         last = j if weights[j] else last
     record[row, LOGLIK], record[row, ESS] = largest + math.log(total / size), total**2 / squares
     for i in range((record.shape[1] - MOMENTS) // 2):
-        centre = states[new, last, i - 1] if i else counts[last]
-        first = second = 0.0
+        column = counts[i, :] if i < len(counts) else states[new, :, i - len(counts)]
+        centre, first, second = column[last], 0.0, 0.0
         for j in range(size):
-            gap = (states[new, j, i - 1] if i else counts[j]) - centre
+            gap = column[j] - centre
             first, second = first + weights[j] * gap, second + weights[j] * gap * gap
         record[row, MOMENTS + 2 * i] = max(centre + first / total, 0.0)
         record[row, MOMENTS + 2 * i + 1] = max(second / total - (first / total) ** 2, 0.0)
@@ -235,12 +236,12 @@ def filter_rows(
     key: Stream,
     begin: int,
     end: int,
-    work: Workspace,
+    lanes: Lanes,
     record: np.ndarray,
 ) -> int:
     """Filter the rows from `begin` to `end`; return the first that fails, or else `end`."""
     for row in range(begin, end):
-        propagate_and_weight(model, particles, walk, key, row, 0, len(particles.weights), work)
+        propagate_and_weight(model, particles, walk, key, row, 0, len(particles.weights), lanes)
         if not resample(particles, key, row, record):
             return row
     return end

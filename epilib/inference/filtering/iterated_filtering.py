@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -23,13 +24,12 @@ from epilib.inference.estimation.profile_likelihood import Curve, Wald
 from epilib.inference.estimation.transforms import to_natural
 from epilib.inference.filtering.if2 import IF2, REPLICATES, Searches
 from epilib.inference.filtering.laplace import assess_step
-from epilib.inference.filtering.particle_filter import filtered
+from epilib.inference.filtering.particle_filter import filtered, forecaster
 from epilib.inference.filtering.particles import checked_work, keys, repeatable, repeatable_theta
-from epilib.inference.state_space import plausibility, seasonality
+from epilib.inference.state_space import plausibility, prediction
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.transmission import Transmission
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class _Profiles(Wald):
         self._information = None if laplace is None else laplace.information
         information = 1e-12 * np.eye(len(theta)) if laplace is None else laplace.information
         super().__init__(self._if2.ssm.scales, Evaluation(theta, loglik, 0 * theta, information))
+        self.known_covariance = None if laplace is None else self.covariance
         self.points: dict[int, NoisyProfile] = {}
 
     def _error_and_ridge(self, index: int) -> tuple[float, np.ndarray]:
@@ -132,7 +133,7 @@ def _details(ssm: StateSpaceModel, searches: Searches) -> dict[str, pd.DataFrame
 def fit_iterated_filtering(
     cases: Any,
     model: CompartmentModel | Renewal,
-    reports: Reports,
+    reports: Reports | Mapping[str, Reports],
     *,
     start: Any,
     fixed: Any = None,
@@ -195,14 +196,15 @@ def fit_iterated_filtering(
     >>> fit.estimates.round(1).to_dict()
     {'beta': 1.9, 'gamma': 0.5}
     """
-    series, form = CaseSeries(cases, unit, fewest=1), seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         start=start,
         fixed=fixed,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
         period=period,
         initial_time=initial_time,
         step=step,
@@ -238,18 +240,19 @@ def fit_iterated_filtering(
         result.doubts.append(f"the search has not finished: {searches.doubt}")
     if starts == 1:
         result.remarks.append(multistart.LOCAL)
-    review = plausibility.review(ssm, theta, fitted["fitted"])
+    review = plausibility.review(ssm, theta, fitted)
     details, remarks = assess_step(ssm, searches.surrogate, theta)
     fit = IteratedFit(
         result,
         ssm.series,
         fitted,
-        ssm.simulators(ssm.values(theta), "steps"),
+        prediction.simulators(ssm, ssm.values(theta), "steps"),
         Transmission(ssm, theta),
         clock=ssm.clock(),
-        details=_details(ssm, searches) | details,
+        details=_details(ssm, searches) | details | {"reports": final.reports},
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,
+        forecaster=forecaster(ssm, if2.particles, theta[None], result.known_covariance),
     )
     fit.standard_error = final.standard_error or 0.0
     return fit

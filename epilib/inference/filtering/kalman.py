@@ -1,7 +1,7 @@
 """Laplace's approximation over the states at the reports, by an iterated Kalman smoother.
 
 Between reports the state is normal, with the mean and the covariance that its steps imply to first
-order. A state here has one more entry than the compartments: the true count.
+order. A state here has the compartments, and then the true count of each series.
 
 Iterating an extended Kalman smoother is Gauss and Newton's method for the states' mode (Bell 1994,
 SIAM J. Optim. 4), and its filter's likelihood at that mode is Laplace's.
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from epilib.dynamics.solvers.codegen import LEAN, call, call_scalar
+from epilib.dynamics.solvers.codegen import LEAN, call, call_in_lanes
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
 from epilib.dynamics.solvers.schedule import TimeGrid
-from epilib.inference.state_space.observation import LogDensity
+from epilib.inference.filtering.bootstrap_kernel import Observation
 
 _SOFTNESS = 0.25  # people
 _MOST_ITERATIONS = 400
@@ -25,7 +25,7 @@ _kernel, _lean = njit(nogil=True, **LEAN), njit(**LEAN)
 
 
 class Flows(NamedTuple):
-    """The address of `CompiledModel.partials`, and the rest as in `euler_multinomial.Process`."""
+    """The address of `CompiledModel.partials`, its `ends`, and where any delta is."""
 
     partials: int
     ends: np.ndarray
@@ -41,22 +41,25 @@ class LinearParts(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A `StateSpaceModel` at one theta, in arrays. `variance` is from `scaled_variance`."""
+    """A `StateSpaceModel` at one theta, in arrays.
+
+    `variances` has, for each series, the address of the compiled variance of y / ρ.
+    """
 
     flows: Flows
     linear: LinearParts
     grid: TimeGrid
     parameters: np.ndarray
-    density: LogDensity
-    variance: int
-    cases: np.ndarray
+    observation: Observation
+    variances: np.ndarray
 
 
 class Forecasts(NamedTuple):
     """What the filter keeps of each row.
 
     That is its conditional log-likelihood; the predicted state's mean, covariance and Jacobian by
-    the state before; the innovation divided by its variance; and 1 over that variance.
+    the state before. For each series in turn it is the innovation divided by its variance; 1 over
+    that variance; and the covariance of the state with the true count.
     """
 
     logliks: np.ndarray
@@ -65,6 +68,7 @@ class Forecasts(NamedTuple):
     jacobians: np.ndarray
     innovations: np.ndarray
     precisions: np.ndarray
+    gains: np.ndarray
 
 
 class Moves(NamedTuple):
@@ -96,10 +100,12 @@ class Workspace(NamedTuple):
     spare: np.ndarray
 
 
-def allocate(rows: int, n: int, m: int, parameters: int) -> tuple[Forecasts, Workspace]:
+def allocate(
+    rows: int, n: int, m: int, parameters: int, series: int
+) -> tuple[Forecasts, Workspace]:
     """Return room for a model of n compartments and m flows."""
-    d = n + 1
-    shapes = [(), (d,), (d, d), (d, d), (), ()]
+    d = n + series
+    shapes = [(), (d,), (d, d), (d, d), (series,), (series,), (series, d)]
     moves = Moves(*map(np.zeros, [(m * (1 + n + parameters),), (m,), (m, n), (m, m)]))
     step = StepSpace(moves, *map(np.zeros, [(d, d), (d, d), (d, m), (d,)]))
     return (
@@ -122,7 +128,7 @@ def _moves(
     """Fill in the mean of each flow's moves in one step, its slopes, and their covariance."""
     (address, ends, dispersion), (out, means, slopes, covariance) = flows, moves
     m, n = slopes.shape
-    stride = n + len(values) - 2
+    stride = len(out) // m - 1
     for i in range(n):
         z[i] = max(z[i], 1e-12)
     call(address, t, t, z, values, out)
@@ -192,9 +198,12 @@ def predict(
     (firsts, times, lengths, pieces), (opening, ageing, effects) = model.grid, model.linear
     moves, step, spare, narrow, before = work
     d, (means, slopes, covariance) = len(z), moves[1:]
-    z[d - 1] = 0.0
+    n = slopes.shape[1]
+    for i in range(n, d):
+        z[i] = 0.0
+        for j in range(n):
+            z[i] += opening[i, j] * z[j]
     for i in range(d):
-        z[d - 1] += opening[d - 1, i] * z[i]
         for j in range(d):
             a[i, j], q[i, j] = opening[i, j], 0.0
     for s in range(firsts[row], firsts[row + 1]):
@@ -208,7 +217,7 @@ def predict(
             for f in range(len(means)):
                 if effects[i, f]:
                     z[i] += effects[i, f] * means[f]
-                    for j in range(d - 1):
+                    for j in range(n):
                         step[i, j] += effects[i, f] * slopes[f, j]
         _product(step, a, spare)
         for i in range(d):
@@ -216,6 +225,36 @@ def predict(
                 a[i, j] = spare[i, j]
         _add_sandwich(step, q, 0.0, q, spare)  # Q ← F Q Fᵀ + B Σ Bᵀ, with the next line
         _add_sandwich(effects, covariance, 1.0, q, narrow)
+
+
+@_lean
+def _of_report(address: int, y: float, n: float, values: np.ndarray, scratch: np.ndarray) -> float:
+    scratch[0] = n
+    call_in_lanes(address, y, 1, scratch, values, values, scratch[1:])
+    return scratch[1]
+
+
+@_lean
+def _update(
+    model: Model, row: int, series: int, n: float, kept: Forecasts, work: Workspace
+) -> None:
+    """Make Kalman's update. Near a true count n, a report acts as a normal reading y / ρ of it."""
+    _, densities, columns, cases = model.observation
+    mean, covariance, gain = work.mean, work.covariance, kept.gains[row, series]
+    y, values, c = cases[row, series], model.parameters[0][columns[series] :], series - len(columns)
+    variance, rho = _of_report(model.variances[series], y, n, values, work.gap), values[0]
+    precision = kept.precisions[row, series] = 1 / (max(covariance[c, c], 0.0) + variance)
+    innovation = kept.innovations[row, series] = (y / rho - mean[c]) * precision
+    misfit = innovation**2 / precision - (y / rho - n) ** 2 / variance
+    # The true density at n, times the normal one's integral over its value there.
+    kept.logliks[row] += _of_report(densities[series], y, n, values, work.gap)
+    kept.logliks[row] += (math.log(variance * precision) - misfit) / 2
+    for i in range(len(mean)):
+        gain[i] = covariance[i, c]
+    for i in range(len(mean)):
+        mean[i] += gain[i] * innovation
+        for j in range(len(mean)):
+            covariance[i, j] -= gain[i] * gain[j] * precision
 
 
 @_lean
@@ -228,9 +267,8 @@ def _forward(
     work: Workspace,
 ) -> None:
     """Run Kalman's filter about a guess at the states; if `fresh`, about its own estimates."""
-    cases, table, density = model.cases, model.parameters, model.density
-    logliks, means, covariances, slopes, innovations, precisions = kept
-    rho, dispersion = table[0, table.shape[1] - 2], min(table[0, table.shape[1] - 1], 1e10)
+    columns, cases = model.observation.first_columns, model.observation.cases
+    logliks, means, covariances, slopes, innovations, precisions, _ = kept
     inner, mean, covariance, gap, spare = work
     d = len(mean)
     for i in range(d):
@@ -238,7 +276,7 @@ def _forward(
         for j in range(d):
             covariance[i, j] = 0.0
     for row in range(len(cases)):
-        z, p, y = means[row], covariances[row], cases[row]
+        z, p = means[row], covariances[row]
         for i in range(d):
             z[i] = positive(mean[i] if fresh else guess[row - 1, i]) if row else mean[i]
             gap[i] = mean[i] - z[i]
@@ -247,36 +285,35 @@ def _forward(
             for j in range(d):
                 z[i] += slopes[row, i, j] * gap[j]
         _add_sandwich(slopes[row], covariance, 1.0, p, spare)
-        logliks[row] = innovations[row] = precisions[row] = 0.0
-        if not math.isnan(y):
-            # Near the guess, the report acts as a normal reading y / ρ of the true count.
-            n = positive((z[d - 1] + y / rho) / 2 if fresh else guess[row, d - 1])
-            variance = call_scalar(model.variance, (n, rho, dispersion))
-            precisions[row] = 1 / (max(p[d - 1, d - 1], 0.0) + variance)
-            innovations[row] = (y / rho - z[d - 1]) * precisions[row]
-            misfit = innovations[row] ** 2 / precisions[row] - (y / rho - n) ** 2 / variance
-            # The true density at the guess, times the normal one's integral over its value there.
-            logliks[row] = call_scalar(density.constant, (y, dispersion))
-            logliks[row] += call_scalar(density.varying, (y, n, rho, dispersion))
-            logliks[row] += (math.log(variance * precisions[row]) - misfit) / 2
-        for i in range(d):  # Kalman's update
-            mean[i] = z[i] + p[i, d - 1] * innovations[row]
+        logliks[row] = 0.0
+        for i in range(d):
+            mean[i] = z[i]
             for j in range(d):
-                covariance[i, j] = p[i, j] - p[i, d - 1] * p[j, d - 1] * precisions[row]
+                covariance[i, j] = p[i, j]
+        for series in range(len(columns)):
+            y, c = cases[row, series], series - len(columns)
+            innovations[row, series] = precisions[row, series] = 0.0
+            if not math.isnan(y):
+                reading = y / model.parameters[0, columns[series]]
+                n = positive((z[c] + reading) / 2 if fresh else guess[row, c])
+                _update(model, row, series, n, kept, work)
 
 
 @_lean
 def _backward(kept: Forecasts, smoothed: np.ndarray, pull: np.ndarray, later: np.ndarray) -> None:
     """Find the states' mode by Bryson and Frazier's recursion, which inverts no matrix."""
-    _, means, covariances, slopes, innovations, precisions = kept
-    d = len(pull)
+    _, means, covariances, slopes, innovations, precisions, gains = kept
+    d, count = len(pull), gains.shape[1]
     for i in range(d):
         later[i] = 0.0
     for row in range(len(means) - 1, -1, -1):
-        explained = 0.0
         for i in range(d):
-            pull[i], explained = later[i], explained + covariances[row, d - 1, i] * later[i]
-        pull[d - 1] += innovations[row] - explained * precisions[row]
+            pull[i] = later[i]
+        for series in range(count - 1, -1, -1):
+            explained = 0.0
+            for i in range(d if precisions[row, series] else 0):
+                explained += gains[row, series, i] * pull[i]
+            pull[series - count] += innovations[row, series] - explained * precisions[row, series]
         for i in range(d):
             smoothed[row, i], later[i] = means[row, i], 0.0
             for j in range(d):

@@ -7,8 +7,7 @@ import contextlib
 import copy
 import itertools
 import warnings
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,20 +21,22 @@ from epilib.inference.estimation import multistart, step_bias
 from epilib.inference.estimation.optimise import Evaluation, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.filtering import kalman
+from epilib.inference.filtering.particle_filter import forecaster
+from epilib.inference.filtering.particles import observation_of
 from epilib.inference.matching.trajectory_search import (
     TrajectoryLikelihood,
     scattered,
     search_trajectories,
 )
-from epilib.inference.state_space import plausibility, seasonality
-from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space import plausibility, prediction
+from epilib.inference.state_space.case_fit import CaseFit, reports_table
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports, log_density, scaled_variance
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.transmission import Transmission
 
 _QUICK = 20_000  # steps × parameters³, up to which all the profiles take a few seconds
 _NUDGE = 1e-5  # on the estimation scales
+_PARTICLES = 2_000  # in a forecast
 _FEW = 5  # cases
 _MOST_OPERATIONS = 2e8  # in one sweep of the smoother
 
@@ -45,49 +46,70 @@ class LaplaceLikelihood:
 
     def __init__(self, ssm: StateSpaceModel) -> None:
         compiled, self.ssm = ssm.compiled, ssm
-        if ssm.reports._is_capped:
+        for one in ssm.observed:
+            if one.reports.noise not in ("poisson", "negative_binomial"):
+                walls = ", whose likelihood has walls" * one.density.is_capped
+                raise ValueError(
+                    f"fit_laplace needs Poisson or negative-binomial noise, not {one.density.name} "
+                    f"noise{walls}; use a particle method"
+                )
+        for flow in ssm.process_model.noise:
             raise ValueError(
-                f"Laplace's approximation needs Poisson or negative-binomial noise, not "
-                f"{ssm.reports.noise}, whose likelihood has walls; use a particle method"
+                f"fit_laplace cannot follow the gamma noise on {flow!r}; use "
+                "fit_iterated_filtering or fit_mcmc"
             )
         compiled.require_fixed_jumps(())
-        n, m, rows = len(compiled.compartments), len(compiled.flows), len(ssm.cases_by_row)
-        d, steps = n + 1, len(ssm.grid.times)
+        n, m, series = len(compiled.compartments), len(compiled.flows), len(ssm.observed)
+        d, steps = n + series, len(ssm.grid.times)
         if steps * (d**3 + 100) > _MOST_OPERATIONS:
             raise ValueError(
                 f"{steps:,} steps of {n} compartments or lags are too many for Laplace's "
                 "approximation; lengthen the step"
             )
         self._linear = self._linear_parts(n, m)
-        self._forecasts, self._work = kalman.allocate(rows, n, m, len(compiled.parameters))
+        self._forecasts, self._work = kalman.allocate(
+            ssm.rows, n, m, len(compiled.parameters), series
+        )
+        self._observe()
         self._start: np.ndarray | None = None
         self.mode: np.ndarray | None = None
 
+    def _observe(self) -> None:
+        self._observation = observation_of(self.ssm)
+        densities: list[Any] = [one.density for one in self.ssm.observed]
+        self._variances = np.array([x.in_lanes((), x.scaled_variance) for x in densities])
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state)
+        self._observe()  # the addresses were another process's
+
     def _linear_parts(self, n: int, m: int) -> kalman.LinearParts:
-        ssm, opening, ageing = self.ssm, np.eye(n + 1), np.eye(n + 1)
-        effects = np.zeros((n + 1, m))
+        ssm, d = self.ssm, n + len(self.ssm.observed)
+        opening, ageing, effects = np.eye(d), np.eye(d), np.zeros((d, m))
         for f, (source, target) in enumerate(ssm.compiled.ends):
             effects[source, f], effects[target, f] = -1, 1
-        opening[n] = effects[n] = 0
-        if ssm.reports.of == "prevalence":
-            opening[n, ssm.counted], effects[n] = 1, effects[ssm.counted].sum(axis=0)
-        else:
-            effects[n, ssm.counted - n] = 1
+        opening[n:] = effects[n:] = 0
+        for i, one in enumerate(ssm.observed, n):
+            if one.counts_flows:
+                effects[i, one.counted - n] = 1
+            else:
+                opening[i, one.counted], effects[i] = 1, effects[one.counted].sum(axis=0)
         if ssm.delta_index != NO_RENEWAL:
             ageing[1:n, 1:n] = np.eye(n - 1, k=-1)
         return kalman.LinearParts(opening, ageing, effects)
 
     def _model(self, table: np.ndarray) -> kalman.Model:
-        ssm, compiled, noise = self.ssm, self.ssm.compiled, self.ssm.reports.noise
+        ssm, compiled = self.ssm, self.ssm.compiled
         flows = kalman.Flows(compiled.partials.address, compiled.ends, ssm.delta_index)
-        observation = log_density(noise), scaled_variance(noise).address
-        return kalman.Model(flows, self._linear, ssm.grid, table, *observation, ssm.cases_by_row)
+        return kalman.Model(
+            flows, self._linear, ssm.grid, table, self._observation, self._variances
+        )
 
     def logliks(self, theta: np.ndarray, near: np.ndarray | None = None) -> np.ndarray | None:
         """Return each row's term of the log-likelihood, or None if no mode is found."""
         table = self.ssm.parameter_table(theta)
         if self.ssm.start_is_free or self._start is None:
-            self._start = np.append(self.ssm.initial_states(table[:1])[0], 0)
+            self._start = np.pad(self.ssm.initial_states(table[:1])[0], (0, len(self.ssm.observed)))
         model, kept = self._model(table), self._forecasts
         for guess in [near, None][near is None :]:
             paths = np.zeros((3, *kept.means.shape))
@@ -111,18 +133,27 @@ class LaplaceLikelihood:
         slopes -= 0.9 * slopes.mean(axis=1, keepdims=True)
         return Evaluation(theta, logliks.sum(), gradient, slopes @ slopes.T)
 
+    @property
+    def terms(self) -> np.ndarray:
+        """Each row's term of the log-likelihood, at the last theta."""
+        return self._forecasts.logliks.copy()
+
     def path(self, theta: np.ndarray) -> np.ndarray:
-        """Return the most likely states at each row, and then the true count."""
+        """Return the most likely states at each row, and then the true counts."""
         self.logliks(theta)
         return np.vectorize(kalman.positive)(self.mode)
 
     def misfit(self, end: Evaluation) -> multistart.Misfit:
         """Judge the errors of forecasts one report ahead."""
-        ssm, counts = self.ssm, self.path(end.theta)[:, -1]
-        seen = ~np.isnan(cases := ssm.cases_by_row)
-        errors = self._forecasts.innovations[seen] / np.sqrt(self._forecasts.precisions[seen])
-        rho = ssm.rho_and_dispersion(ssm.values(end.theta))[0]
-        return plausibility.misfit(errors, cases[seen], rho * counts[seen])
+        ssm, kept, values = self.ssm, self._forecasts, self.ssm.values(end.theta)
+        counts, found = self.path(end.theta)[:, -len(ssm.observed) :], []
+        for i, (one, cases) in enumerate(zip(ssm.observed, ssm.cases_by_row.T, strict=True)):
+            if (seen := ~np.isnan(cases)).any():
+                errors = kept.innovations[seen, i] / np.sqrt(kept.precisions[seen, i])
+                found.append(
+                    plausibility.misfit(errors, cases[seen], one.means(counts[seen, i], values))
+                )
+        return max(found)
 
     def _starts(self, count: int) -> Iterator[np.ndarray]:
         """Yield the maxima of trajectory matching, if it applies, and the best of a scatter."""
@@ -148,10 +179,13 @@ class LaplaceLikelihood:
 
 def surrogate(ssm: StateSpaceModel) -> LaplaceLikelihood | None:
     """Return Laplace's likelihood as a guide to a filter's, with Poisson noise for a binomial."""
-    if ssm.reports._is_capped:
-        ssm = copy.copy(ssm)
-        smooth = "negative_binomial" if ssm.reports._has_dispersion else "poisson"
-        ssm.reports = replace(ssm.reports, noise=smooth)
+    ssm, smooth = copy.copy(ssm), {"binomial": "poisson", "beta_binomial": "negative_binomial"}
+    ssm.observed = [
+        one.with_noise(smooth[one.density.name], *one.parameters)
+        if one.density.name in smooth
+        else one
+        for one in ssm.observed
+    ]
     try:
         return None if ssm.jumps_move else LaplaceLikelihood(ssm)
     except ValueError:
@@ -183,7 +217,7 @@ def assess_step(
 def fit_laplace(
     cases: Any,
     model: CompartmentModel | Renewal,
-    reports: Reports,
+    reports: Reports | Mapping[str, Reports],
     *,
     start: Any,
     fixed: Any = None,
@@ -209,7 +243,7 @@ def fit_laplace(
         As for `fit_trajectory`.
     model, step
         As for `particle_filter`.
-    reports : Reports
+    reports : Reports, or a dict of them by column
         With Poisson or negative-binomial noise.
 
     Examples
@@ -225,14 +259,15 @@ def fit_laplace(
     >>> fit.estimates.round(2).to_dict()
     {'beta': 1.84, 'gamma': 0.51}
     """
-    series, form = CaseSeries(cases, unit, fewest=1), seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         start=start,
         fixed=fixed,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
         period=period,
         initial_time=initial_time,
         step=step,
@@ -244,13 +279,12 @@ def fit_laplace(
     theta = result.mle.theta
     result.quick = len(ssm.grid.times) * len(theta) ** 3 <= _QUICK
     multistart.report(result.search, result, likelihood.misfit(result.mle))
-    path, values = likelihood.path(theta), ssm.values(theta)
-    fitted = {"fitted": float(values["rho"]) * path[ssm.lead_in :, -1]} | ssm.states(
-        path[ssm.lead_in :]
-    )
-    review = plausibility.review(ssm, theta, fitted["fitted"])
+    path, values, logliks = likelihood.path(theta), ssm.values(theta), likelihood.terms
+    counts, rows = path[:, -len(ssm.observed) :], slice(ssm.lead_in, None)
+    fitted = ssm.fitted(counts[rows].T, values) | ssm.states(path[rows])
+    review = plausibility.review(ssm, theta, fitted)
     details, remarks = assess_step(ssm, likelihood, theta)
-    if (share := np.mean(path[:, -1] < _FEW)) > 1 / 3:
+    if (share := np.mean(counts.max(axis=1) < _FEW)) > 1 / 3:
         remarks.append(
             f"{share:.0%} of the true counts are below {_FEW}, where Laplace's approximation is "
             "biased; use this fit as the start of fit_iterated_filtering or fit_mcmc"
@@ -260,10 +294,11 @@ def fit_laplace(
         result,
         ssm.series,
         fitted,
-        ssm.simulators(values, "steps"),
+        prediction.simulators(ssm, values, "steps"),
         Transmission(ssm, theta),
         clock=ssm.clock(),
-        details=details,
+        details=details | reports_table(ssm.series, logliks[rows]),
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,
+        forecaster=forecaster(ssm, _PARTICLES, theta[None], result.covariance),
     )

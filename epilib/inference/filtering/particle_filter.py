@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,14 +24,24 @@ from epilib.foundations.checks import Seed
 from epilib.foundations.threads import ThreadPool
 from epilib.foundations.variates import Stream
 from epilib.inference.filtering.bootstrap_kernel import ESS, LOGLIK, MOMENTS
-from epilib.inference.filtering.particles import Particles, checked_work, keys, logmeanexp
-from epilib.inference.state_space import seasonality
-from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.filtering.particles import (
+    Particles,
+    checked_work,
+    keys,
+    logmeanexp,
+    repeatable_theta,
+)
+from epilib.inference.state_space.case_fit import plot_diagnostics
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
+from epilib.inference.state_space.prediction import Forecaster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from epilib.inference.estimation.fit import Fit
+
+_MOST_FILTERS = 64  # in a forecast, each at parameters of its own
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +58,8 @@ class Filtered:
         Each one's log-likelihood.
     reports : pandas.DataFrame
         By time: the "cases"; their "fitted" mean; the "log_likelihood" of each given those before;
-        and the "effective_size" of a replicate's particles.
+        and the "effective_size" of a replicate's particles. Several series each have their own
+        columns, as in "deaths" and "fitted_deaths"; and in `states`, "count_deaths".
     states, state_errors : pandas.DataFrame
         The mean and the standard deviation of each compartment, and of the true "count", given
         the reports up to that time.
@@ -67,17 +80,37 @@ class Filtered:
     paths: pd.DataFrame | None
     failure: str | None
     clock: str
+    _forecaster: Forecaster
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the data against their filtered means; return the axes."""
-        from epilib.plotting.plots import plot_fitted
+        from epilib.plotting.plots import plot_reports
 
-        table, labels = self.reports, {"xlabel": "time", "ylabel": "reported cases"}
-        return plot_fitted(table.index, table["cases"], table["fitted"], labels, ax)
+        return plot_reports(self.reports, list(self._forecaster.ssm.series.counts), ax)
+
+    def plot_diagnostics(self, benchmark: Fit | None = None) -> np.ndarray:
+        """Draw each report's conditional log-likelihood and effective sample size; return the axes.
+
+        Dips show the reports that the model fails to foresee. A `benchmark`, such as a fit by
+        `fit_autoregression`, adds a panel of the running difference from it.
+        """
+        return plot_diagnostics(self.reports, benchmark)
+
+    def forecast(self, steps: int = 4, *, runs: int = 1_000, rng: Seed = None) -> pd.DataFrame:
+        """Simulate the next reports, from states filtered at the last one: times × runs.
+
+        The filter is run again, since its particles are not kept. The arguments are as for a fit's
+        `forecast`.
+        """
+        if self.failure:
+            raise ValueError(f"there is no state to forecast from, since {self.failure}")
+        return self._forecaster(steps, runs, rng)
 
     def _fitted(self, times: pd.Index) -> dict[str, np.ndarray]:
         """Return the columns of a fit's `fitted_values`."""
-        table = self.reports[["fitted"]].join(self.states.drop(columns="count")).reindex(times)
+        ssm = self._forecaster.ssm
+        means = self.reports[[ssm.series.label("fitted", name) for name in ssm.series.counts]]
+        table = means.join(self.states[ssm.compartments]).reindex(times)
         return {name: column.to_numpy() for name, column in table.items()}
 
     def __repr__(self) -> str:
@@ -89,6 +122,24 @@ class Filtered:
             f"Log-likelihood {self.log_likelihood:.3f}{error}; least effective size {least:,.0f}."
             f"\n{self.clock}"
         )
+
+
+def _run_on(
+    particles: int,
+    ssm: StateSpaceModel,
+    steps: int,
+    pool: ThreadPool,
+    theta: np.ndarray,
+    *rest: Any,
+) -> tuple[float, Any]:
+    return Particles(ssm, particles, pool).run_on(repeatable_theta(theta, 0 * theta), steps, *rest)
+
+
+def forecaster(
+    ssm: StateSpaceModel, particles: int, thetas: np.ndarray, covariance: np.ndarray | None = None
+) -> Forecaster:
+    """Return forecasts from the filter's particles."""
+    return Forecaster(ssm, partial(_run_on, particles), thetas, covariance, _MOST_FILTERS)
 
 
 def _paths(ssm: StateSpaceModel, lines: np.ndarray) -> pd.DataFrame:
@@ -122,15 +173,14 @@ def filtered(
     paths: int = 0,
 ) -> Filtered:
     """Run independent filters at theta, and pool them."""
-    rows = len(ssm.cases_by_row)
-    rho = ssm.rho_and_dispersion(ssm.values(theta))[0]
+    rows, series, count = ssm.rows, ssm.series, len(ssm.observed)
 
     def run(key: Stream) -> _Replicate:
         one = Particles(ssm, particles, pool, moments=True, depth=rows + 1 if paths else 2)
         one.filter(theta, key)
         if one.failed is None:
             return _Replicate(one.record, rows, None, one.paths(paths, key) if paths else None)
-        return _Replicate(one.record, one.failed, one.failure(rho), None)
+        return _Replicate(one.record, one.failed, one.failure(theta), None)
 
     *own_keys, last_key = keys(key, replicates + 1)
     runs = pool.map(run, own_keys)
@@ -148,16 +198,21 @@ def filtered(
         axis=0
     )  # within and between
     lead = ssm.lead_in
-    times = ssm.series.index()[: max(reached - lead, 0)]
-    seen = ssm.series.seen[: len(times)]
+    times = series.index()[: max(reached - lead, 0)]
+    seen, headings = (
+        series.reported[: len(times)],
+        [series.label("count", x) for x in series.counts],
+    )
     reports = {
-        "cases": ssm.series.cases[: len(times)],
-        "fitted": rho * means[lead:, 0],
+        **{name: cases[: len(times)] for name, cases in series.counts.items()},
+        **ssm.fitted(means[lead:, :count].T, ssm.values(theta)),
         "log_likelihood": np.diff(totals, prepend=math.log(replicates))[lead:] * seen + 0.0,
         "effective_size": records[:, lead:, ESS].mean(axis=0),
     }
     states, errors = (
-        pd.DataFrame(ssm.states(x[lead:, 1:]) | {"count": x[lead:, 0]}, times)
+        pd.DataFrame(
+            ssm.states(x[lead:, count:]) | dict(zip(headings, x[lead:].T, strict=False)), times
+        )
         for x in (means, np.sqrt(variances))
     )
     lines = None
@@ -166,13 +221,16 @@ def filtered(
         lines = _paths(ssm, np.array([runs[r].paths[i] for i, r in enumerate(owners)]))
     known = error if replicates > 1 else None
     table = pd.DataFrame(reports, times)
-    return Filtered(loglik, known, logliks, table, states, errors, lines, failure, ssm.clock())
+    ahead = forecaster(ssm, particles, np.tile(theta, (min(replicates, 8), 1)))
+    return Filtered(
+        loglik, known, logliks, table, states, errors, lines, failure, ssm.clock(), ahead
+    )
 
 
 def particle_filter(
     cases: Any,
     model: CompartmentModel | Renewal,
-    reports: Reports,
+    reports: Reports | Mapping[str, Reports],
     *,
     parameters: Any,
     particles: int = 5_000,
@@ -188,19 +246,20 @@ def particle_filter(
 ) -> Filtered:
     """Estimate a stochastic model's likelihood, by the bootstrap filter with systematic resampling.
 
-    The result has `log_likelihood`, `standard_error`, tables of `reports` and `states`, and
-    `plot()`. If no particle can explain some report, a warning and the result's `failure` say
-    which and why, and the log-likelihood is −inf.
+    The result has `log_likelihood`, `standard_error`, tables of `reports` and `states`,
+    `forecast()`, `plot()` and `plot_diagnostics()`. If no particle can explain some report, a
+    warning and the result's `failure` say which and why, and the log-likelihood is −inf.
 
     Parameters
     ----------
     cases : anything that `read_cases` takes
         Gaps are passed over.
     model : CompartmentModel or Renewal
-    reports : Reports
+    reports : Reports, or a dict of them by column
+        As for `fit_trajectory`.
     parameters : dict
-        A value for each parameter of the model and of the reports. N and b, if left out, follow
-        the table's population and births.
+        A value for each parameter of the model and of the reports. Covariates are as in the
+        `fixed` of `fit_trajectory`.
     particles : int
     replicates : int
         Independent filters, whose scatter gives the standard error.
@@ -227,21 +286,22 @@ def particle_filter(
     >>> round(result.log_likelihood, 1)
     -60.5
     """
-    series = CaseSeries(cases, unit, fewest=1, zeros=True)
-    form = seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         fixed=parameters,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
+        zeros=True,
         period=period,
         initial_time=initial_time,
         step=step,
         stochastic=True,
         arguments=("parameters", "parameters"),
     )
-    replicates, rows = checks.whole("replicates", replicates, 1, 100_000), len(ssm.cases_by_row)
+    replicates, rows = checks.whole("replicates", replicates, 1, 100_000), ssm.rows
     width = len(ssm.process_model._columns) + 2
     paths = checks.whole("paths", paths, 0, threads.MOST_NUMBERS // (rows * width * replicates))
     checks.whole("replicates", replicates, 1, threads.MOST_NUMBERS // (rows * width))

@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from epilib.dynamics.solvers import simulation
-from epilib.dynamics.solvers.euler_multinomial import LANES, Process, empty_lanes
+from epilib.dynamics.solvers.euler_multinomial import Lanes, empty_lanes, process_of
 from epilib.dynamics.solvers.schedule import TimeGrid, rounded
 from epilib.foundations import checks, variates
 from epilib.foundations.threads import MOST_NUMBERS, ThreadPool
@@ -20,14 +21,14 @@ from epilib.inference.filtering.bootstrap_kernel import (
     LOGLIK,
     MOMENTS,
     Model,
+    Observation,
     ParticleArrays,
     RandomWalk,
-    Workspace,
 )
-from epilib.inference.state_space.model import StateSpaceModel, at_least_one
-from epilib.inference.state_space.observation import log_density
+from epilib.inference.state_space.model import StateSpaceModel
 
 _MOST_MOVES = 1e11  # of one particle by one step: about an hour
+_BY_INVERSION = 64.0  # the mean below which full lanes count up from 0
 _BETWEEN_TICKS = 500_000  # moves
 _WORTH_THREADS = 8_000  # moves in one row
 
@@ -41,7 +42,7 @@ def checked_work(ssm: StateSpaceModel, particles: Any, passes: int, copies: int 
             f"particles={particles:,} need more than the limit of {2 * MOST_NUMBERS:,} numbers; "
             "use fewer, in more replicates. Paths and chains each multiply the need"
         )
-    each = len(ssm.grid.times) + len(ssm.cases_by_row)
+    each = len(ssm.grid.times) + ssm.rows
     if (moves := (particles + 20) * passes * each) > _MOST_MOVES:
         raise ValueError(
             f"particles={particles:,} in {passes:,} passes need {moves:.1e} steps in all, and the "
@@ -77,6 +78,17 @@ def logmeanexp(logliks: Any) -> tuple[float, float]:
     return float(largest + math.log(shares.mean())), error
 
 
+def observation_of(ssm: StateSpaceModel, varied: Sequence[int] = ()) -> Observation:
+    """Return the reports as kernels take them, for lanes that differ in the `varied` parameters."""
+    n, densities = len(ssm.compiled.compartments), []
+    counted = np.zeros((len(ssm.observed), n + 1 + len(ssm.compiled.flows)), np.int64)
+    for one, first, row in zip(ssm.observed, ssm.first_columns.tolist(), counted, strict=True):
+        row[one.counted + (one.counted >= n)] = 1  # a solution has no column for the outside
+        own = [i - first for i in varied if 0 <= i - first < len(one.parameters)]
+        densities.append(one.density.in_lanes(own))
+    return Observation(counted, np.array(densities), ssm.first_columns, ssm.cases_by_row)
+
+
 class Particles:
     """The particles of one filter, which may make many passes.
 
@@ -101,36 +113,53 @@ class Particles:
         depth: int = 2,
     ) -> None:
         self.ssm, self.size, self._pool, self._moments = ssm, size, pool, moments
-        compiled, self._rows = ssm.compiled, len(ssm.cases_by_row)
+        compiled, self._rows = ssm.compiled, ssm.rows
         self._n = n = len(compiled.compartments)
         self._states = np.zeros((depth, size, n + 1 + len(compiled.flows)))
         self._ancestors = np.empty((depth, size), np.int64)
-        self._counts, self._weights = np.empty((2, size))
-        self.record = np.zeros((self._rows, MOMENTS + moments * 2 * (n + 1)))
+        self._counts, self._weights = np.empty((len(ssm.observed), size)), np.empty(size)
+        self.record = np.zeros((self._rows, MOMENTS + moments * 2 * (n + len(ssm.observed))))
         self.failed: int | None = None
         self._start: np.ndarray | None = None
-        self._workspaces: dict[tuple[int, int], Workspace] = {}
-        self._process = Process(
-            compiled.rates.address,
-            compiled.ends,
-            ssm.delta_index,
-            lanes_are_full=True,
-            linear_exits=False,
-        )
-        self._density = log_density(ssm.reports.noise)
+        self._lanes: dict[int, Lanes] = {}
+        self._parts: dict[bool, tuple] = {}
         scales = [(scale.low, scale.high, scale.unit or 0) for scale in ssm.transforms]
         self._scales = np.array(scales, float).reshape(-1, 3)
 
     def filter(self, theta: np.ndarray, key: Stream) -> float:
         """Return the log-likelihood of one pass at some parameters."""
-        model = self._model(theta, self.ssm.grid_at(theta))
+        model, (thetas, still) = self._model(theta, self.ssm.grid_at(theta)), self._no_walk()
+        return self._pass(model, model.parameters[:1], thetas, still, key)
+
+    def _no_walk(self) -> tuple[np.ndarray, RandomWalk]:
         still = RandomWalk(np.empty(0, np.int64), self._scales, np.empty(0))
-        return self._pass(model, model.parameters[:1], np.empty((2, self.size, 0)), still, key)
+        return np.empty((2, self.size, 0)), still
+
+    def run_on(self, theta: np.ndarray, steps: int, runs: int, key: Stream) -> tuple[float, Any]:
+        """Filter all but the last rows; then carry some of the particles through those.
+
+        Return the log-likelihood and their true counts, series × runs × steps; None on failure.
+        """
+        self._rows = first = self.ssm.rows - steps
+        if (loglik := self.filter(theta, key)) == -math.inf:
+            return loglik, None
+        rng, slot = np.random.default_rng(variates.stream_of(key, -2)), first % len(self._states)
+        ahead = Particles(self.ssm, runs, self._pool)
+        parents = self._ancestors[slot, np.resize(rng.permutation(self.size), runs)]
+        ahead._states[first % 2], ahead._ancestors[:] = self._states[slot, parents], range(runs)
+        model, (thetas, still) = self._model(theta, self.ssm.grid_at(theta)), ahead._no_walk()
+        counts, arrays = np.empty((len(self._counts), runs, steps)), ahead._arrays(thetas)
+        for i in range(steps):
+            ahead._propagate(model, arrays, still, key, first + i, True, (0, runs))
+            counts[:, :, i] = ahead._counts
+        return loglik, counts
 
     def perturbed_pass(self, thetas: np.ndarray, sd: np.ndarray, key: Stream) -> float:
         """Filter while each particle's parameters take normal steps; `thetas` become their ends."""
         ssm, both = self.ssm, np.stack([thetas, thetas])
-        model = self._model(ssm.theta0, ssm.grid_at(thetas.mean(axis=0), varied=True))
+        model = self._model(
+            ssm.theta0, ssm.grid_at(thetas.mean(axis=0), varied=True), perturbed=True
+        )
         at_start = np.tile(model.parameters[0], (self.size, 1))
         for column, scale, x in zip(ssm.free_columns, ssm.transforms, thetas.T, strict=True):
             at_start[:, column] = scale.to_natural(x.clip(*scale.bounds))
@@ -140,9 +169,17 @@ class Particles:
         thetas[:] = both[row % 2, self._ancestors[row % len(self._states)]]
         return loglik
 
-    def _model(self, theta: np.ndarray, grid: TimeGrid) -> Model:
-        ssm, table = self.ssm, self.ssm.parameter_table(theta)
-        return Model(self._process, grid, table, ssm.counted, self._density, ssm.cases_by_row)
+    def _model(self, theta: np.ndarray, grid: TimeGrid, *, perturbed: bool = False) -> Model:
+        if perturbed not in self._parts:
+            ssm, varied = self.ssm, sorted(self.ssm.free_columns.tolist()) * perturbed
+            own = [i for i in varied if i < len(ssm.compiled.parameters)]
+            process = process_of(ssm.compiled, ssm.delta_index, own, by_inversion=_BY_INVERSION)
+            self._parts[perturbed] = process, observation_of(ssm, varied)
+        process, observation = self._parts[perturbed]
+        return Model(process, grid, self.ssm.parameter_table(theta), observation)
+
+    def _arrays(self, thetas: np.ndarray) -> ParticleArrays:
+        return ParticleArrays(self._states, thetas, self._ancestors, self._counts, self._weights)
 
     def _pass(
         self, model: Model, at_start: np.ndarray, thetas: np.ndarray, walk: RandomWalk, key: Stream
@@ -152,23 +189,22 @@ class Particles:
         if ssm.start_is_free or self._start is None:
             starts = ssm.initial_states(at_start if ssm.start_is_free else at_start[:1])
             outside = math.inf + starts[:, :1]  # NaN, for an impossible start
-            self._start = np.hstack([rounded(at_least_one(starts)), outside])
+            self._start = np.hstack([rounded(ssm.without_fractions_of_cases(starts)), outside])
         self._states[0, :, : self._n + 1] = self._start
         self._ancestors[0], self.failed = np.arange(size), None
-        arrays = ParticleArrays(self._states, thetas, self._ancestors, self._counts, self._weights)
-        row, moves = 0, size * (1 + len(ssm.grid.times) / self._rows)
+        arrays, row, moves = self._arrays(thetas), 0, size * (1 + len(ssm.grid.times) / ssm.rows)
         shared = moves > _WORTH_THREADS and not pool.is_busy
         while row < self._rows:
             if shared or self._moments or moves > _BETWEEN_TICKS:  # one row, in several parts
                 parts, end = max(pool.threads * shared, int(moves / _BETWEEN_TICKS), 1), row + 1
                 spans = itertools.pairwise(size * i // parts for i in range(parts + 1))
-                pool.map(partial(self._propagate, model, arrays, walk, key, row), list(spans))
+                propagate = partial(self._propagate, model, arrays, walk, key, row, self._moments)
+                pool.map(propagate, list(spans))
                 reached = row + bootstrap_kernel.resample(arrays, key, row, self.record)
             else:  # several rows in one call
                 end = min(row + int(_BETWEEN_TICKS / moves), self._rows)
-                work = self._workspace(model, walk)
                 reached = bootstrap_kernel.filter_rows(
-                    model, arrays, walk, key, row, end, work, self.record
+                    model, arrays, walk, key, row, end, self._own_lanes(model), self.record
                 )
             pool.tick((end - row) / self._rows)
             if reached < end:
@@ -184,50 +220,65 @@ class Particles:
         walk: RandomWalk,
         key: Stream,
         row: int,
+        strict: bool,
         span: tuple[int, int],
     ) -> None:
         self._pool.tick()
-        work = self._workspace(model, walk)
         particle, t = bootstrap_kernel.propagate_and_weight(
-            model, arrays, walk, key, row, *span, work
+            model, arrays, walk, key, row, *span, self._own_lanes(model)
         )
-        if self._moments and particle >= 0:
+        if strict and particle >= 0:
             tally = self._states[(row + 1) % len(self._states), particle]
-            raise simulation.fault(self.ssm.compiled, t, tally, self.ssm.schedule.values_at(t))
+            schedule = self.ssm.schedule._replace(values=model.parameters)
+            values = schedule.values_at(t)[: len(self.ssm.compiled.parameters)]
+            raise simulation.fault(self.ssm.compiled, t, tally, values)
 
-    def _workspace(self, model: Model, walk: RandomWalk) -> Workspace:
-        """Return this thread's own."""
-        if (owner := (threading.get_ident(), len(walk.sd))) not in self._workspaces:
-            sizes = self._states.shape[2], len(model.process.ends), model.parameters.shape[1]
-            self._workspaces[owner] = Workspace(
-                empty_lanes(*sizes), np.zeros((LANES, len(walk.sd)))
-            )
-        return self._workspaces[owner]
+    def _own_lanes(self, model: Model) -> Lanes:
+        """Return this thread's."""
+        if (owner := threading.get_ident()) not in self._lanes:
+            self._lanes[owner] = empty_lanes(self.ssm.compiled, model.parameters.shape[1])
+        return self._lanes[owner]
 
-    def failure(self, rho: float) -> str:
+    def failure(self, theta: np.ndarray) -> str:
         """Say at which report the last pass lost every particle, and why."""
-        ssm, row = self.ssm, self.failed or 0
+        ssm, row, values = self.ssm, self.failed or 0, self.ssm.values(theta)
         alive = self._states[(row + 1) % len(self._states), :, self._n] > 0
         report = max(row - ssm.lead_in, 0)
-        y, counts = ssm.series.cases[report], self._counts[alive]
+        suspects = [
+            (
+                one,
+                counts,
+                one.density.logliks(one.cases[report] + 0 * counts, counts, one.values(values)),
+            )
+            for one, counts in zip(ssm.observed, self._counts[:, alive], strict=True)
+            if one.seen[report]
+        ] or [(ssm.observed[0], self._counts[0, :0], np.empty(0))]
+        one, counts, logliks = min(suspects, key=lambda x: np.isfinite(x[2]).sum())
+        rho = one.values(values)[0] if isinstance(one.reports.noise, str) else None
         if not counts.size:
             why = "the parameters make the start, or a rate, impossible"
+        elif len(suspects) > 1 and np.isfinite(logliks).any():
+            why = (
+                "no particle allows all the series at once. Try other parameters, or more particles"
+            )
         elif rho == 0:
-            why = "with rho = 0 nothing can be reported"
+            why = f"with {one.parameters[0]} = 0 nothing can be reported"
         elif not counts.any():
             why = (
-                f"no particle had any {ssm.reports.of} to report. The epidemic had died out or "
+                f"no particle had any {one.reports.of} to report. The epidemic had died out or "
                 "not begun: try other parameters, more particles, or imported cases"
             )
         else:
-            need = "exactly" if rho == 1 else "at least"
+            need = "of exactly that" if rho == 1 else "of at least that"
             why = (
-                f"{ssm.reports.noise} noise needs a true count of {need} that, and the "
+                f"{one.density.name} noise needs a true count "
+                f"{need if one.density.is_capped else 'that allows it'}, and the "
                 f"particles' run from {counts.min():g} to {counts.max():g}. Try other parameters, "
                 "more particles, or negative-binomial noise"
             )
         when = str(ssm.series.index()[report]).removesuffix(" 00:00:00")
-        return f"every particle failed at report {report + 1} ({y:g} cases at time {when}): {why}"
+        seen = f"{one.cases[report]:g} {one.name} at time {when}"
+        return f"every particle failed at report {report + 1} ({seen}): {why}"
 
     def paths(self, count: int, key: Stream) -> np.ndarray:
         """Return the ancestral lines of some final particles: count × rows × tally."""

@@ -55,8 +55,8 @@ class Collocation:
         self.ssm, series, compiled = ssm, ssm.series, ssm.compiled
         model, n = ssm.process_model, len(compiled.compartments)
         # Deaths from R feed nothing back, so they do not count as reading it.
-        flows = [f for i, f in enumerate(model.flows.values()) if n + i in ssm.counted]
-        needed = {x for i, x in enumerate(model.compartments) if i in ssm.counted}
+        flows = [f for i, f in enumerate(model.flows.values()) if n + i in ssm.observed[0].counted]
+        needed = {x for i, x in enumerate(model.compartments) if i in ssm.observed[0].counted}
         for _ in range(n + 1):
             needed |= {x for flow in flows for x in model.compartments if flow.rate.has(x)}
             flows = [f for f in model.flows.values() if f.source in needed or f.target in needed]
@@ -125,10 +125,10 @@ class Collocation:
         opening = np.where(begun, schedule.state[kept], 1.0)
         gaps = begun * self._weights * ((self._at_start @ logs)[0] - np.log(opening))
         misfits = np.append((scale * (self._slope @ logs - growth)).T, gaps)
-        flows = ssm.reports.of != "prevalence"
-        reported = self.states(spline, self.at_reports) * np.isin(range(n), ssm.counted)
+        flows = ssm.observed[0].counts_flows
+        reported = self.states(spline, self.at_reports) * np.isin(range(n), ssm.observed[0].counted)
         counts = (
-            self._integral @ rates[:, ssm.counted - n].sum(axis=1)
+            self._integral @ rates[:, ssm.observed[0].counted - n].sum(axis=1)
             if flows
             else reported.sum(axis=1)
         )
@@ -150,7 +150,7 @@ class Collocation:
         misfits_by_theta = np.vstack([*pushed, opened])
         counts_by_theta = np.zeros((len(counts), len(theta)))
         if flows:
-            counts_by_theta = self._integral @ by_theta[:, ssm.counted - n].sum(axis=1)
+            counts_by_theta = self._integral @ by_theta[:, ssm.observed[0].counted - n].sum(axis=1)
 
         def rows(weights: np.ndarray, basis: sparse.csr_array) -> sparse.csr_array:
             data = basis.data * np.repeat(weights, np.diff(basis.indptr))
@@ -169,7 +169,7 @@ class Collocation:
         openings = sparse.block_diag([w * self._at_start for w in begun * self._weights], "csr")
         by_spline = sparse.vstack([*(sparse.hstack(row, "csr") for row in blocks), openings], "csr")
         if flows:
-            moved = by_logs[:, ssm.counted - n].sum(axis=1)
+            moved = by_logs[:, ssm.observed[0].counted - n].sum(axis=1)
             parts = [self._integral @ rows(column, self._basis) for column in moved.T]
         else:
             parts = [rows(column, self.at_reports) for column in reported[:, kept].T]

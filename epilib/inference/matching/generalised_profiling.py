@@ -20,11 +20,10 @@ from epilib.inference.estimation.optimise import Evaluation, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood, Wald
 from epilib.inference.matching.collocation import Collocation, Terms
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
-from epilib.inference.state_space import plausibility, seasonality
+from epilib.inference.state_space import plausibility, prediction
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.transmission import Transmission
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4)
@@ -68,11 +67,12 @@ class _Profile:
     ) -> tuple[float, np.ndarray, Terms, tuple]:
         """Return the penalised log-likelihood, its gradient, its terms and the reports' scores."""
         ssm, terms = self.ssm, self.splines.terms(spline, theta)
-        seen, noise = ssm.series.seen, ssm.rho_and_dispersion(ssm.values(theta))
-        score = ssm.reports._score(np.nan_to_num(ssm.series.cases), terms.counts, *noise)
+        seen, (one,) = ssm.series.seen, ssm.observed
+        noise = one.values(ssm.values(theta))
+        score = one.density.score(np.nan_to_num(one.cases), terms.counts, noise)
         logliks, by_count = seen * score[0], seen * score[1]
         # Far below a report, Fisher's weight would be much too small.
-        weights = seen * noise[0] ** 2 / ssm.reports._variance(terms.counts, *noise)[0]
+        weights = seen * noise[0] ** 2 / one.density.moments(terms.counts, noise)[1]
         weights = np.maximum(weights, abs(by_count) / terms.counts / 2)
         loglik = logliks.sum() - self.penalty / 2 * terms.misfits @ terms.misfits
         gradient = (
@@ -125,7 +125,7 @@ class _Profile:
 
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray) -> Evaluation | None:
-        ssm, seen = self.ssm, self.ssm.series.seen
+        ssm = self.ssm
         try:
             found = self.smooth(self._guess(theta), theta)
         except (ValueError, RuntimeError):  # a negative start; a singular matrix
@@ -137,15 +137,15 @@ class _Profile:
         rho = (
             ~ssm.in_process_model
             * ssm.jacobians(theta)
-            / ssm.rho_and_dispersion(ssm.values(theta))[0]
+            / ssm.observed[0].values(ssm.values(theta))[0]
         )
         direct = weights[:, None] * (terms.counts_by_theta + np.outer(terms.counts, rho))
         pull = self.penalty * terms.misfits_by_spline.T @ terms.misfits_by_theta
         follow = -solver.solve(pull + terms.counts_by_spline.T @ direct)
         slopes = terms.counts_by_theta + terms.counts_by_spline @ follow
-        point = ssm.score(theta, terms.counts[seen], slopes[seen])
+        point = ssm.score(theta, terms.counts[None], slopes[None])
         # The gradient must be exact: by the implicit function theorem, with the true Hessian.
-        still = ssm.score(theta, terms.counts[seen], terms.counts_by_theta[seen]).gradient
+        still = ssm.score(theta, terms.counts[None], terms.counts_by_theta[None]).gradient
         adjoint = self._newton(spline, theta, solver, by_count @ terms.counts_by_spline)
         through = _across(lambda moved: self._by_theta(moved, theta), spline, adjoint)
         point = point._replace(gradient=still + through)
@@ -167,7 +167,7 @@ class _Profile:
             edges = np.concatenate([times[:1], inner, times[-1:]])
             ahead = Schedule(times[1:], edges, schedule.values_at(edges[:-1]), states[row])
             table = odes.Solver(ssm.compiled, ahead, 1e-6).solve(cumulative=False)[:, 0]
-            means = float(values["rho"]) * table[:, ssm.counted].sum(axis=1)
+            means = ssm.observed[0].means(ssm.true_counts(table)[0], values)
             errors += list(np.log1p(means) - np.log1p(series.cases[row + 1 : row + horizon + 1]))
         return float(np.nanmean(np.square(errors)))
 
@@ -249,22 +249,30 @@ def fit_profiling(
     >>> fit.estimates.round(2).tolist()
     [1.73, 0.54]
     """
-    series, form = CaseSeries(cases, unit, fewest=5), seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         start=start,
         fixed=fixed,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
+        fewest=5,
         period=period,
         initial_time=initial_time,
     )
     ssm.require_free()
-    reports._require_whole(series.cases[series.seen])
-    if reports._is_capped:
-        raise ValueError("profiling needs a smooth likelihood: poisson or negative_binomial noise")
-    if loose := [name for name in reports.parameters[1:] if name in ssm.names]:
+    ssm.require_one_series("fit_profiling")
+    ssm.ignore_noise("fit_profiling")
+    ssm.require_whole_reports()
+    series, (one,) = ssm.series, ssm.observed
+    if one.reports.noise not in ("poisson", "negative_binomial"):
+        raise ValueError(
+            "fit_profiling needs a smooth likelihood, with poisson or negative_binomial noise, "
+            f"not {one.density.name} noise"
+        )
+    if loose := [name for name in one.parameters[1:] if name in ssm.names]:
         raise ValueError(
             f"profiling cannot estimate {loose[0]}, since splines absorb noise; fix it"
         )
@@ -297,18 +305,18 @@ def fit_profiling(
 
     values, spline = ssm.values(theta := found.mle.theta), profile.spline_at(theta)
     states = ssm.states(splines.states(spline, splines.at_reports))
-    fitted = {"fitted": float(values["rho"]) * splines.terms(spline, theta).counts}
+    fitted = ssm.fitted(splines.terms(spline, theta).counts[None], values)
     fitted |= {name: sizes for name, sizes in states.items() if sizes.any()}
     if starts == 1 or len(search.maxima) > 1:
         multistart.report(search, result, multistart.Misfit.NONE)
-    review = plausibility.review(ssm, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
+    review = plausibility.review(ssm, theta, fitted, plausibility.FEWEST_IN_ODES)
     if lost := sorted(set(penalties.tolist()) - set(searches)):
         review["remarks"].append(f"no splines were found for the penalties {lost}")
     return CaseFit(
         result,
         series,
         fitted,
-        ssm.simulators(values, "steps"),
+        prediction.simulators(ssm, values, "steps"),
         Transmission(ssm, theta),
         clock=ssm.clock(),
         details={"penalties": table},

@@ -19,9 +19,10 @@ from epilib.inference.estimation.transforms import (
     to_estimation,
     to_natural,
 )
+from epilib.inference.state_space import prediction
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.seasonality import Season
 from epilib.inference.state_space.transmission import PHASES
 from epilib.inference.tsir import bootstrap
@@ -231,7 +232,7 @@ class Regression:
         ssm = StateSpaceModel(
             self.series, *model, fixed=self.fitted_model(), season=self.form, period=self.period
         )
-        return ssm.simulate(ssm.fixed, process, *arguments)
+        return prediction.simulate(ssm, ssm.fixed, process, *arguments)
 
     def transmission(self, theta: np.ndarray) -> pd.Series:
         """Return β over its cycle."""

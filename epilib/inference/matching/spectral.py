@@ -21,11 +21,10 @@ from epilib.inference.matching.trajectory_search import (
     scattered,
     search_trajectories,
 )
-from epilib.inference.state_space import plausibility, seasonality
+from epilib.inference.state_space import plausibility, prediction
 from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import STEPS_BETWEEN_REPORTS, StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.transmission import Transmission
 
 _BANDS = 24
@@ -58,7 +57,9 @@ class _Spectra:
 
     def cases(self, theta: np.ndarray, runs: int) -> np.ndarray:
         """Simulate reports."""
-        return self.ssm.simulate(self.ssm.values(theta), "steps", runs, False, self.rng)
+        return prediction.simulate(
+            self.ssm, self.ssm.values(theta), "steps", runs, False, self.rng
+        )[0]
 
     def simulated(self, theta: np.ndarray, runs: int | None = None) -> np.ndarray | None:
         """Return the summaries of each run; None if the model cannot start."""
@@ -271,18 +272,23 @@ def fit_spectrum(
     >>> round(float(fit.estimates["beta"]))
     2
     """
-    series, form = CaseSeries(cases, unit, fewest=32), seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         start=start,
         fixed=fixed,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
+        fewest=32,
         period=period,
         initial_time=initial_time,
-        step=series.step / STEPS_BETWEEN_REPORTS if step is None else step,
+        step=step,
     )
+    series = ssm.series
+    ssm.step = series.step / STEPS_BETWEEN_REPORTS if step is None else ssm.step
+    ssm.require_one_series("fit_spectrum")
     ssm.require_free()
     spectra = _Spectra(ssm, checks.whole("runs", runs, 10, 2_000), checks.generator(rng))
     spectra.cases(ssm.theta0, 1)  # so that a fault at the start is named
@@ -306,7 +312,7 @@ def fit_spectrum(
     index = pd.Index(spectra.frequencies, name="frequency")
     details, remarks = _step_bias(spectra, end, result)
     details["spectra"] = pd.DataFrame({name: np.exp(x[:-2]) for name, x in logs.items()}, index)
-    review = plausibility.review(ssm, theta, simulated.mean(axis=0))
+    review = plausibility.review(ssm, theta, fitted := {"fitted": simulated.mean(axis=0)})
     if (extinct := np.mean(~simulated[:, -len(series.times) // 4 :].any(axis=1))) > 0.25:
         review["doubts"].append(
             f"{extinct:.0%} of the runs die out; add imports, or start elsewhere"
@@ -314,8 +320,8 @@ def fit_spectrum(
     return CaseFit(
         result,
         series,
-        {"fitted": simulated.mean(axis=0)},
-        ssm.simulators(ssm.values(theta), "steps"),
+        fitted,
+        prediction.simulators(ssm, ssm.values(theta), "steps"),
         Transmission(ssm, theta),
         clock=ssm.clock(),
         details=details,

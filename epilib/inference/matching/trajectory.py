@@ -4,6 +4,7 @@ It is pomp's `traj_objfun` (King, Nguyen and Ionides 2016, J. Stat. Softw. 69), 
 gradients.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +15,10 @@ from epilib.foundations import checks
 from epilib.inference.estimation import multistart
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
-from epilib.inference.state_space import plausibility, seasonality
-from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space import plausibility, prediction
+from epilib.inference.state_space.case_fit import CaseFit, reports_table
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation.reports import Reports
 from epilib.inference.state_space.transmission import Transmission
 
 _QUICK = 8_000  # rows × parameters², up to which all the profiles take a few seconds
@@ -26,6 +26,11 @@ _QUICK = 8_000  # rows × parameters², up to which all the profiles take a few 
 
 def _without_dispersion(reports: Any, *tables: Any) -> tuple:
     """Return Poisson reports and the tables of values, with the dispersion taken out."""
+    if isinstance(reports, Mapping) or isinstance(getattr(reports, "noise", None), tuple):
+        raise ValueError(
+            "method='least_squares' takes one Reports with a standard noise, not a dict of series "
+            "or a pmf; use method='likelihood'"
+        )
     if not isinstance(reports, Reports):
         return reports, *tables
     unused = reports.parameters[1:]
@@ -40,7 +45,7 @@ def _without_dispersion(reports: Any, *tables: Any) -> tuple:
 def fit_trajectory(
     cases: Any,
     model: CompartmentModel,
-    reports: Reports,
+    reports: Reports | Mapping[str, Reports],
     *,
     start: Any,
     fixed: Any = None,
@@ -62,13 +67,16 @@ def fit_trajectory(
     ----------
     cases : anything that `read_cases` takes
     model : CompartmentModel
-    reports : Reports
+    reports : Reports, or a dict of them by column
+        In a dict, each one's parameters end with its column's name: rho_cases, rho_deaths. Each
+        series may have gaps of its own.
     start : dict or Fit
         The parameters to estimate, of the model and of the reports, each with a first guess. An
         earlier fit gives those of its estimates that this model has and that are not in `fixed`.
     fixed : dict, optional
         The others. A parameter N or b that is in neither takes the table's population, or its
-        births per unit time. One that changes in steps is a dict or a Series by date or by time.
+        births per unit time; any other follows a column of its name. A covariate is a dict or a
+        Series, by date or by time, whose values hold from one time to the next; or `Interpolated`.
         A parameter that is itself a time, in either dict, may be a date.
     method : "likelihood" or "least_squares"
         Least squares ignores the reports' noise, and simulates it as Poisson.
@@ -108,56 +116,61 @@ def fit_trajectory(
         before = set(map(str, start)) if hasattr(start, "items") else set()
         unused = sorted(before & {*getattr(reports, "parameters", ())[1:]})
         reports, start, fixed = _without_dispersion(reports, start, fixed)
-    series, form = CaseSeries(cases, unit), seasonality.season(season, knots, period)
-    ssm = StateSpaceModel(
-        series,
+    ssm = StateSpaceModel.of(
+        cases,
         model,
         reports,
         start=start,
         fixed=fixed,
-        season=form,
+        season=season,
+        knots=knots,
+        unit=unit,
+        fewest=2,
         period=period,
         initial_time=initial_time,
     )
+    series = ssm.series
     ssm.require_free()
+    ssm.ignore_noise("fit_trajectory")
     if not squares:
-        reports._require_whole(series.cases[series.seen])
+        ssm.require_whole_reports()
     starts = multistart.checked_starts(starts)
     ssm.solve(ssm.values(ssm.theta0))  # so that a fault at the start is named
     likelihood = TrajectoryLikelihood(ssm, squares)
     search = search_trajectories(likelihood, starts)
-    result = ProfileLikelihood(search, kinked=reports._is_capped)
+    result = ProfileLikelihood(
+        search, kinked=any(one.density.needs_whole_counts for one in ssm.observed)
+    )
     result.quick = len(series.times) * len(ssm.names) ** 2 <= _QUICK
     multistart.report(search, result, misfit := likelihood.misfit(result.mle))
 
     values = ssm.values(theta := result.mle.theta)
     table = ssm.solve(values, slopes=True)[:, 0]
-    counts = table[:, ssm.counted].sum(axis=1)
-    fitted = {"fitted": float(values["rho"]) * counts} | ssm.states(table)
-    review = plausibility.review(ssm, theta, fitted["fitted"], plausibility.FEWEST_IN_ODES)
+    counts = ssm.true_counts(table)
+    fitted = ssm.fitted(counts, values) | ssm.states(table)
+    review = plausibility.review(ssm, theta, fitted, plausibility.FEWEST_IN_ODES)
     review["remarks"] += [f"least squares does not estimate {name}" for name in unused]
-    if (
-        not squares
-        and (never := np.isinf(reports.log_likelihood(series.cases, counts, values))).any()
-    ):
+    logliks = ssm.logliks(counts, values)
+    if not squares and (never := np.isinf(logliks)).any():
         result.maximum = -np.inf
         review["doubts"].append(
             f"no values were found that allow the count at time {series.index()[never][0]}; "
             "try other starts, or negative-binomial noise"
         )
     elif misfit == multistart.Misfit.CLEAR:
-        review["remarks"].append(
-            "the ODEs miss the data by more than the reports' noise explains, so the intervals are "
-            "too narrow; a fit with process noise would do better"
-        )
+        review["remarks"].append(plausibility.TOO_NARROW)
     return CaseFit(
         result,
         series,
         fitted,
-        ssm.simulators(values, "deterministic"),
+        prediction.simulators(ssm, values, "deterministic"),
         Transmission(ssm, theta),
         clock=ssm.clock(),
+        details={} if squares else reports_table(series, logliks),
         free=len(result.names) + squares,
         doubts=review["doubts"],
         remarks=review["remarks"],
+        forecaster=prediction.Forecaster(
+            ssm, prediction.run_odes_on, theta[None], result.covariance
+        ),
     )

@@ -19,9 +19,9 @@ from epilib.inference.estimation.optimise import (
     maximise_locally,
     penalised,
 )
-from epilib.inference.estimation.transforms import to_estimation
 from epilib.inference.state_space import plausibility
 from epilib.inference.state_space.model import StateSpaceModel
+from epilib.inference.state_space.observation.densities import Standard
 
 _FORGIVING = 2.0  # a dispersion under which a report may be half or twice its mean
 _WIDTH = 2.5  # a guess may be this far off on its estimation scale: a factor of 12
@@ -40,18 +40,18 @@ class TrajectoryLikelihood:
     def __call__(self, theta: np.ndarray) -> Evaluation | None:
         """Score theta."""
         ssm = self.ssm
-        values, seen = ssm.values(theta), ssm.series.seen[: self.rows]
+        values = ssm.values(theta)
         with np.errstate(all="ignore"):
             try:
                 table = ssm.solve(values, slopes=True, rough=self.rough, rows=self.rows)
             except ValueError:  # a start that leaves S negative, say
                 return None
-            table = table[seen][:, :, ssm.counted].sum(axis=2)
-            jacobians = ssm.jacobians(theta)
-            counts, slopes = table[:, 0], np.zeros((len(table), len(theta)))
-            slopes[:, ssm.in_process_model] = table[:, 1:] * jacobians[ssm.in_process_model]
+            table, jacobians = ssm.true_counts(table), ssm.jacobians(theta)
+            counts, slopes = table[:, :, 0], np.zeros((*table.shape[:2], len(theta)))
+            slopes[:, :, ssm.in_process_model] = table[:, :, 1:] * jacobians[ssm.in_process_model]
             if self.squares:
-                cases, rho = ssm.series.cases[ssm.series.seen], float(values["rho"])
+                seen, rho = ssm.series.seen, float(values["rho"])
+                cases, counts, slopes = ssm.series.cases[seen], counts[0, seen], slopes[0, seen]
                 slopes = rho * slopes + np.outer(counts, ~ssm.in_process_model * jacobians)
                 found = least_squares(theta, cases - rho * counts, slopes, cases.max())
             else:
@@ -60,21 +60,31 @@ class TrajectoryLikelihood:
         return found if sound else None
 
     def true_counts(self, theta: np.ndarray, slopes: bool = False) -> np.ndarray:
-        """Return what there is to report at each time."""
+        """Return what there is to report: series × times."""
         values = self.ssm.values(theta)
         table = self.ssm.solve(values, slopes=slopes, rough=self.rough, rows=self.rows)
-        return table[:, 0, self.ssm.counted].sum(axis=1)
+        return self.ssm.true_counts(table[:, 0])
 
     def misfit(self, end: Evaluation) -> multistart.Misfit:
         """Judge what the solution misses."""
-        ssm, seen = self.ssm, self.ssm.series.seen
         # Solved as it was scored: without slopes the steps differ, and may pass their limit.
-        counts, cases = self.true_counts(end.theta, slopes=True)[seen], ssm.series.cases[seen]
-        rho, dispersion = ssm.rho_and_dispersion(ssm.values(end.theta))
-        errors = cases - rho * counts
-        variance = ssm.reports._variance(counts, rho, dispersion)[0]
-        variance = np.mean(errors**2) if self.squares else variance
-        return plausibility.misfit(errors / np.sqrt(variance + 0.5), cases, rho * counts)
+        return self.misfit_of(self.true_counts(end.theta, slopes=True), self.ssm.values(end.theta))
+
+    def misfit_of(self, counts: np.ndarray, values: dict) -> multistart.Misfit:
+        """Judge some true counts, by the series that they fit worst."""
+        found = []
+        for one, own in zip(self.ssm.observed, counts, strict=True):
+            cases = one.cases[one.seen]
+            try:
+                means, variance = one.density.moments(own[one.seen], one.values(values))
+            except ValueError:  # a user's formula is no pmf there
+                return multistart.Misfit.GROSS
+            variance = np.mean((cases - means) ** 2) if self.squares else variance
+            if cases.size:
+                found.append(
+                    plausibility.misfit((cases - means) / np.sqrt(variance + 0.5), cases, means)
+                )
+        return max(found)
 
 
 def scattered(ssm: StateSpaceModel, count: int) -> np.ndarray:
@@ -107,9 +117,12 @@ class Starts:
         # In solutions with their sensitivities, of which a short series can afford more.
         self.effort = effort * min(700 + 150_000 / len(ssm.series.times), 2_500)
         self._forgiving = forgiving = copy.copy(ssm)
-        forgiving.reports = replace(ssm.reports, noise="negative_binomial")
-        forgiving.forced_dispersion = _FORGIVING
-        self._dispersion = ~ssm.in_process_model & (np.array(ssm.names) != "rho")
+        rates = [one.reporting_rate(ssm.values(ssm.theta0)) for one in ssm.observed]
+        pairs = zip(ssm.observed, rates, strict=True)
+        forgiving.observed = [
+            one.with_noise("negative_binomial", x, _FORGIVING) for one, x in pairs
+        ]
+        self._dispersion = ~ssm.in_process_model & [name not in rates for name in ssm.names]
         self._bounds = ssm.bounds
 
     def spend(self, share: float = 1.0) -> None:
@@ -127,26 +140,30 @@ class Starts:
             counts = TrajectoryLikelihood(ssm, rough=True, rows=rows).true_counts(theta)
         except ValueError:
             return -np.inf, theta
-        seen = ssm.series.seen[:rows]
-        counts, cases = counts[seen] + 1e-9, ssm.series.cases[:rows][seen]
-        rho = ssm.rho_and_dispersion(ssm.values(theta))[0]
-        if "rho" in ssm.names:
-            rho = min(max(cases.sum() / counts.sum(), 1e-6), 0.98)
-            theta[ssm.names.index("rho")] = ssm.scales["rho"].to_estimation(rho)
-        means = rho * counts + 0.1
-        excess = np.mean(((cases - means) ** 2 - means) / (means + 1) ** 2)
-        if self._dispersion.any():
-            scale = ssm.transforms[self._dispersion.argmax()]
-            theta[self._dispersion] = to_estimation([scale], [1 / np.clip(excess, 0.01, 1)])
-        # Unlike a likelihood, this prefers an epidemic at the wrong time to none at all.
-        return -float(np.sum((np.log1p(cases) - np.log1p(rho * counts)) ** 2)), theta
+        score, values, moments = 0.0, ssm.values(theta), {}
+        for one, stand_in, own in zip(ssm.observed, self._forgiving.observed, counts, strict=True):
+            if not (seen := one.seen[:rows]).any():
+                continue
+            own, cases, rho = own[seen] + 1e-9, one.cases[:rows][seen], stand_in.values(values)[0]
+            if (name := stand_in.parameters[0]) in ssm.names:
+                moments[name] = rho = min(max(cases.sum() / own.sum(), 1e-6), 0.98)
+            means = rho * own + 0.1
+            excess = np.mean(((cases - means) ** 2 - means) / (means + 1) ** 2)
+            if isinstance(one.density, Standard) and len(one.parameters) > 1:
+                moments[one.parameters[1]] = one.density.dispersion_for(np.clip(excess, 0.01, 1))
+            # Unlike a likelihood, this prefers an epidemic at the wrong time to none at all.
+            score -= float(np.sum((np.log1p(cases) - np.log1p(rho * own)) ** 2))
+        for i, (name, scale) in enumerate(ssm.scales.items()):
+            if scale.low < moments.get(name, math.nan) < scale.high:  # a prior may not allow it
+                theta[i] = scale.to_estimation(moments[name])
+        return score, theta
 
     def _forgivingly(self, rows: int, theta: np.ndarray) -> Evaluation | None:
         self.spend(0.2 + 0.8 * rows / len(self.ssm.series.times))
         return TrajectoryLikelihood(self._forgiving, rough=True, rows=rows)(theta)
 
     def _rows_of(self, counts: int) -> int:
-        seen = self.ssm.series.seen
+        seen = self.ssm.series.reported
         return min(int(seen.cumsum().searchsorted(counts)) + 1, len(seen))
 
     def _fitted(self, theta: np.ndarray, rows: int, free: np.ndarray) -> np.ndarray | None:
@@ -235,7 +252,7 @@ def search_trajectories(
 
         search = Search(counted, ssm.scales, ssm.theta0)
         # Binomial noise has walls, so even a local search needs leading in.
-        first = [ssm.theta0][ssm.reports._is_capped :]
+        first = [ssm.theta0][any(one.density.is_capped for one in ssm.observed) :]
         candidates = itertools.chain(first, source.candidates(search, starts is None))
         patience = np.clip(300 / len(ssm.series.times), 1, 4)
         multistart.explore(search, candidates, starts, rough.misfit, 5, patience)

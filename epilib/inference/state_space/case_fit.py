@@ -15,9 +15,38 @@ from epilib.foundations.checks import Seed
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation.fit import Fit
 from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.prediction import Forecaster, by_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def plot_diagnostics(reports: pd.DataFrame, benchmark: Any) -> np.ndarray:
+    """Draw a table of conditional log-likelihoods, against those of any benchmark."""
+    from epilib.plotting import plots
+
+    if benchmark is None:
+        return plots.plot_diagnostics(reports, None)
+    theirs = benchmark.details.get("reports") if isinstance(benchmark, Fit) else None
+    if (theirs := getattr(benchmark, "reports", theirs)) is None or not hasattr(theirs, "index"):
+        raise TypeError(
+            "benchmark must be a filter's result, or a fit with conditional log-likelihoods such "
+            f"as fit_autoregression's, not {type(benchmark).__name__}"
+        )
+    data = [
+        x.drop(columns=x.filter(regex="^fitted|^log_likelihood$|^effective_size$"))
+        for x in (reports, theirs)
+    ]
+    if not data[0].equals(data[1]):
+        raise ValueError(
+            "benchmark must be fitted to the same reports, or its likelihood is of other data"
+        )
+    return plots.plot_diagnostics(reports, theirs["log_likelihood"])
+
+
+def reports_table(series: CaseSeries, logliks: np.ndarray) -> dict[str, pd.DataFrame]:
+    """Return a fit's ``details["reports"]``: the data, each given those before."""
+    return {"reports": pd.DataFrame(series.counts | {"log_likelihood": logliks}, series.index())}
 
 
 class CaseFit(Fit):
@@ -43,11 +72,12 @@ class CaseFit(Fit):
         doubts: Iterable[str] = (),
         remarks: Iterable[str] = (),
         guesses: dict[str, float] | None = None,
+        forecaster: Forecaster | None = None,
     ) -> None:
         super().__init__(result, doubts, remarks)
         self._series, self._fitted, self._simulators, self._beta = series, fitted, simulators, beta
         self._free, self.clock = free or len(result.names), clock
-        self._own_guesses = guesses
+        self._own_guesses, self._forecaster = guesses, forecaster
         self.details |= details or {}
         if result.unidentified:
             warnings.warn(f"{self._undetermined()}. Fix some of them at known values", stacklevel=3)
@@ -63,12 +93,14 @@ class CaseFit(Fit):
     def fitted_values(self) -> pd.DataFrame:
         """Return the "cases" and their "fitted" values, by time, with the estimated states.
 
+        Several series each have their own, as in "deaths" and "fitted_deaths".
+
         Examples
         --------
         >>> list(epi.fit_tsir(epi.datasets.uk_measles()).fitted_values())
         ['cases', 'fitted', 'susceptibles', 'reporting_rate']
         """
-        return pd.DataFrame({"cases": self._series.cases} | self._fitted, self._series.index())
+        return pd.DataFrame(self._series.counts | self._fitted, self._series.index())
 
     def transmission(self, level: float = 0.95) -> pd.DataFrame:
         """Return "beta" with "lower" and "upper" bounds, by phase: 0 to 1 is one cycle.
@@ -123,6 +155,8 @@ class CaseFit(Fit):
     ) -> pd.DataFrame:
         """Simulate reports from the estimates: a row for each time and a column for each run.
 
+        With several series, ``result["deaths"]`` is such a table.
+
         Parameters
         ----------
         runs : int
@@ -144,16 +178,68 @@ class CaseFit(Fit):
         simulator = self._simulators[checks.choice("process", process, self._simulators)]
         runs = threads.checked_runs(runs, 20 * len(self._series.times))
         cases = simulator(runs, checks.flag("restart", restart), checks.generator(rng))
-        return pd.DataFrame(cases.T, self._series.index(), pd.RangeIndex(runs, name="run"))
+        return by_run(self._series, cases)
+
+    def forecast(self, steps: int = 4, *, runs: int = 1_000, rng: Seed = None) -> pd.DataFrame:
+        """Simulate the next reports, on from the last one; the table is as for `simulate`.
+
+        After a fit with process noise, each run starts from a state that the particle filter draws
+        given all the reports. After a fit of the ODEs it follows their solution, and so is too
+        sure where chance matters. The parameters are drawn from a posterior, or from the normal
+        law about the estimates; they are held if IF2 has no `fit_laplace` to give it that law.
+        `fan_chart` draws the result.
+
+        Parameters
+        ----------
+        steps : int
+            How many reports ahead. Blank rows at the end of the table are the first of them, and
+            may hold the covariates' values. Past those, a covariate keeps its last value.
+        runs : int
+        rng : int or numpy.random.Generator, optional
+
+        Examples
+        --------
+        >>> fit = epi.fit_trajectory(
+        ...     epi.datasets.boarding_school_influenza()[:10],
+        ...     epi.sir(),
+        ...     epi.Reports(of="prevalence", noise="poisson"),
+        ...     start={"beta": 1.5, "gamma": 0.4},
+        ...     fixed={"N": 763, "I0": 1, "rho": 1},
+        ... )
+        >>> fit.forecast(steps=2, rng=1).median(axis=1).round(-1).to_dict()
+        {11.0: 60.0, 12.0: 40.0}
+        """
+        if self._forecaster is None:
+            raise ValueError(
+                "fit_tsir, fit_gradients, fit_profiling and fit_spectrum have no filtered state to "
+                "forecast from; go on with start=fit in fit_laplace, fit_iterated_filtering or "
+                "fit_mcmc"
+            )
+        if not self.converged:
+            warnings.warn(f"this forecast rests on a doubtful fit: {self.message}", stacklevel=2)
+        return self._forecaster(steps, runs, rng)
+
+    def plot_diagnostics(self, benchmark: Fit | None = None) -> np.ndarray:
+        """Draw each report's conditional log-likelihood, and any effective sample size.
+
+        Dips show the reports that the model fails to foresee. A `benchmark`, such as a fit by
+        `fit_autoregression`, adds a panel of the running difference from it. The numbers are in
+        ``details["reports"]``. Return the axes.
+        """
+        if "reports" not in self.details:
+            raise ValueError(
+                "fit_tsir, fit_gradients, fit_profiling, fit_spectrum and least squares do not "
+                "give the probability of each report; particle_filter does"
+            )
+        return plot_diagnostics(self.details["reports"], benchmark)
 
     def plot(self, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
         """Draw the data against the fit, or else a parameter's profile; return the axes."""
-        from epilib.plotting.plots import plot_fitted
+        from epilib.plotting.plots import plot_fitted, plot_reports
 
         if parameter is not None:
             return super().plot(ax, parameter=parameter)
         if (spectra := self.details.get("spectra")) is not None:
             labels = {"xlabel": "frequency", "ylabel": "power", "xscale": "log", "yscale": "log"}
             return plot_fitted(spectra.index, spectra["observed"], spectra["fitted"], labels, ax)
-        table, labels = self.fitted_values(), {"xlabel": "time", "ylabel": "reported cases"}
-        return plot_fitted(table.index, table["cases"], table["fitted"], labels, ax)
+        return plot_reports(self.fitted_values(), list(self._series.counts), ax)

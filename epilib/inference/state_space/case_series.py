@@ -4,16 +4,18 @@ import contextlib
 import copy
 import datetime
 import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epilib.datasets.reader import read_cases
+from epilib.datasets.reader import read_table
 from epilib.foundations import checks
 
 _DAYS = {"days": 1, "weeks": 7, "fortnights": 14, "years": 365.25}
 LONGEST_BRIDGED = 6  # reports
+_OUTCOME = re.compile(r"death|died|fatal|hospitali[sz]|admission|admitted|\bicu|recover", re.I)
 
 
 def is_date(value: Any) -> bool:
@@ -29,11 +31,24 @@ def _decimal_year(date: np.ndarray) -> float:
     return 1970 + year.astype(float) + (date - begin) / (end - begin)
 
 
+def _date(year: float) -> np.datetime64:
+    begin, end = (np.datetime64(int(year) + i - 1970, "Y").astype("M8[s]") for i in (0, 1))
+    return begin + (end - begin) * (year % 1)
+
+
 class CaseSeries:
     """Counts at evenly spaced times. A `unit` is counted from 1 January of the first year.
 
+    The `names` are the columns of reports, and the `covariates` are kept if the table has them.
+
     Attributes
     ----------
+    counts : dict
+        Each series of reports, with NaN for its gaps.
+    cases, seen : numpy.ndarray
+        The one named "cases", or else the first; and where it has no gap.
+    unused : list of str
+        The other columns that seem to hold reports.
     year : float or None
         The length of a year, if the table shows it.
     unit : str or None
@@ -48,18 +63,23 @@ class CaseSeries:
         *,
         trimmed: bool = False,
         zeros: bool = False,
+        names: Sequence[str] = ("cases",),
+        covariates: Collection[str] = (),
     ) -> None:
-        table = read_cases(cases)
+        main = "cases" if "cases" in names else names[0]
+        chosen, others = {} if main == "cases" else {"cases": main}, [x for x in names if x != main]
+        table, left_out = read_table(cases, chosen, others, covariates)
         if trimmed:  # without the gaps at either end
             first, last = np.flatnonzero(table["cases"].notna())[[0, -1]]
             table = table.iloc[first : last + 1]
         self.table, self.cases = table, table["cases"].to_numpy()
-        self.seen = ~np.isnan(self.cases)
-        if (count := self.seen.sum()) < fewest:
+        self.counts = {x: self.cases if x == main else table[x].to_numpy(float) for x in names}
+        self.seen, self.unused = ~np.isnan(self.cases), list(filter(_OUTCOME.search, left_out))
+        if (count := self.count) < fewest:
             raise ValueError(f"this fit needs at least {fewest} counts, and cases has {count}")
         if len(table) < 2:
             raise ValueError("cases needs at least two rows, to show the interval between reports")
-        if not (zeros or np.nanmax(self.cases)):
+        if not (zeros or np.nanmax([*self.counts.values()])):
             raise ValueError("every count in cases is 0, which leaves nothing to fit")
         times = table["time"].to_numpy()
         self._dated, self._origin, self._unit = times.dtype.kind == "M", 0.0, 1.0
@@ -80,6 +100,37 @@ class CaseSeries:
                 raise ValueError(f"unit={unit!r} is for dates and years; plain times are their own")
         self.times = (times.astype(float) - self._origin) / self._unit
         self.step = (self.times[-1] - self.times[0]) / (len(times) - 1)
+
+    @property
+    def count(self) -> int:
+        """How many reports there are, in all the series."""
+        return int(np.sum(~np.isnan([*self.counts.values()])))
+
+    @property
+    def reported(self) -> np.ndarray:
+        """Which rows have a report in some series."""
+        return ~np.isnan([*self.counts.values()]).all(axis=0)
+
+    def moments(self, name: str, times: Sequence, begin: float) -> list[float]:
+        """Return the times of a covariate on the fit's clock, for a model that starts at `begin`.
+
+        Numbers that reach back to the start are on that clock already. Otherwise they are written
+        as the table's own times are or, beside dates, as decimal years.
+        """
+        subject, own = f"each time of {name}", self.table["time"].tolist()
+        if any(map(is_date, times)):
+            return [self.moment(subject, time) for time in times]
+        numbers = [float(checks.real(subject, time)) for time in times]
+        if self._dated:
+            if not (begin < min(numbers) and 1500 < min(numbers) < own[-1].year + 1):
+                return numbers
+            if not own[0].year - 50 < max(numbers) < own[-1].year + 50:
+                return numbers
+            return [self.moment(subject, _date(year)) for year in numbers]
+        if min(numbers) <= begin and (self._unit == 1 or numbers != own):
+            return numbers
+        evened = dict(zip(own, self.times.tolist(), strict=True))
+        return [evened.get(time, (time - self._origin) / self._unit) for time in numbers]
 
     def moment(self, name: str, value: Any) -> float:
         """Return a date, or a time that is written as the table's own are, on the fit's clock."""
@@ -143,7 +194,38 @@ class CaseSeries:
         """Return the series with other counts, and the same gaps."""
         other = copy.copy(self)
         other.cases = np.where(self.seen, cases, np.nan)
+        other.counts = {"cases": other.cases}
         return other
+
+    def extended(self, steps: int) -> "CaseSeries":
+        """Return the series up to its last report, and then so many rows of gaps."""
+        other, rows, own = copy.copy(self), np.flatnonzero(self.reported)[-1] + 1, self.index()
+        ahead = np.arange(1, max(rows + steps - len(own), 0) + 1)
+        if not self._dated:
+            later = own[-1] + ahead * self.step * self._unit
+            times = self.times[-1] + ahead * self.step
+        else:
+            days = self.step * self._unit / 86_400
+            gap = pd.Timedelta(days=round(days) if days > 0.9 else days).round("s")
+            if (
+                abs(days - 30.44 * (months := round(days / 30.44))) < 3
+                and months
+                and days != gap.days
+            ):
+                at_end = pd.DatetimeIndex(own).is_month_end.all()
+                gap = pd.offsets.MonthEnd(months) if at_end else pd.DateOffset(months=months)
+            later = np.array([own[-1] + gap * int(i) for i in ahead], own.dtype)
+            times = (later.astype("M8[s]").astype(float) - self._origin) / self._unit
+        other.table = pd.DataFrame({"time": np.append(own, later)[: rows + steps]})
+        other.times, gaps = np.append(self.times, times)[: rows + steps], np.full(steps, np.nan)
+        other.counts = {name: np.append(x[:rows], gaps) for name, x in self.counts.items()}
+        other.cases = np.append(self.cases[:rows], gaps)
+        other.seen = ~np.isnan(other.cases)
+        return other
+
+    def label(self, word: str, name: str) -> str:
+        """Return the heading of a column about a series, such as "fitted" or "fitted_deaths"."""
+        return f"{word}_{name}" if len(self.counts) > 1 else word
 
     def filled(self, name: str) -> np.ndarray:
         """Return a column with its gaps interpolated; cases on a logarithmic scale."""

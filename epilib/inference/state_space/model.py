@@ -2,15 +2,15 @@
 
 import copy
 import warnings
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from epilib.dynamics.compartments import covariates
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.compartments.renewal import Renewal, whole_steps
-from epilib.dynamics.solvers import odes, simulation
+from epilib.dynamics.solvers import odes
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
 from epilib.dynamics.solvers.schedule import (
     Schedule,
@@ -21,21 +21,19 @@ from epilib.dynamics.solvers.schedule import (
     split_at_jumps,
     time_grid,
 )
-from epilib.foundations import checks, variates
+from epilib.foundations import checks
 from epilib.inference.estimation.optimise import Evaluation
 from epilib.inference.estimation.priors import Prior
 from epilib.inference.estimation.transforms import (
-    DISPERSION,
-    SHARE,
     Scale,
     bounds_of,
     jacobians,
     to_estimation,
     to_natural,
 )
-from epilib.inference.state_space import parameters
+from epilib.inference.state_space import parameters, seasonality
 from epilib.inference.state_space.case_series import CaseSeries
-from epilib.inference.state_space.observation import Reports
+from epilib.inference.state_space.observation import observed
 from epilib.inference.state_space.parameter_ranges import names_in_rates, scales_of
 from epilib.inference.state_space.seasonality import Season, seasonal
 
@@ -43,19 +41,13 @@ STEPS_BETWEEN_REPORTS = 20  # by default, for a stochastic process
 _STEPS_LIKE_THE_ODES = 100
 
 
-def at_least_one(states: np.ndarray) -> np.ndarray:
-    """Return starting sizes in which a fitted fraction of a case counts as one."""
-    return np.where(states > 1e-9, np.maximum(states, 1), 0)
-
-
 def _require_kinds(model: Any, reports: Any, stochastic: bool) -> None:
     if not isinstance(model, CompartmentModel | Renewal if stochastic else CompartmentModel):
         kinds = "a CompartmentModel" + " or a Renewal" * stochastic
         raise TypeError(f"model must be {kinds}, not {checks.shown(model)}")
-    if not isinstance(reports, Reports):
-        raise TypeError(f"reports must be a Reports, not {checks.shown(reports)}")
-    if isinstance(model, Renewal) and reports.of != "incidence":
-        raise ValueError(f"a renewal model has only incidence to report, not {reports.of}")
+    for one in observed.by_series(reports).values():
+        if isinstance(model, Renewal) and one.of != "incidence":
+            raise ValueError(f"a renewal model has only incidence to report, not {one.of}")
 
 
 def _generation(model: Renewal, series: CaseSeries) -> float:
@@ -91,7 +83,7 @@ class StateSpaceModel:
     Parameters
     ----------
     series, model, reports
-        The data, the process model and the observation model.
+        The data, the process model and the observation model: one `Reports`, or a dict of them.
     start, fixed, season, period, initial_time, step
         As the user gave them to a fit, but for the `season`, which has been checked.
     priors : dict, optional
@@ -109,8 +101,10 @@ class StateSpaceModel:
         `transforms` lists those scales.
     chosen, in_process_model
         Where the process model's free parameters are among its own, and among the free ones.
-    counted : numpy.ndarray
-        The columns of a solution whose sum is the true count.
+    observed : list of Observed
+        Each series of reports.
+    written_model, process_model : CompartmentModel
+        The flows with their season; and the same with the slopes of any interpolated covariates.
     grid : TimeGrid
         The steps of a stochastic process.
     """
@@ -121,7 +115,7 @@ class StateSpaceModel:
         self,
         series: CaseSeries,
         model: CompartmentModel | Renewal,
-        reports: Reports,
+        reports: Any,
         *,
         season: Season,
         start: Any = None,
@@ -134,20 +128,18 @@ class StateSpaceModel:
         arguments: tuple[str, str] = ("start", "fixed"),
     ) -> None:
         _require_kinds(model, reports, stochastic)
-        self.series, self.reports, self.season = series, reports, season
+        self.series, self.season = series, season
         self.stochastic, self._arguments = stochastic, arguments
-        self.noise_names = reports.parameters
-        self.forced_dispersion: float | None = None
         self.remarks: list[str] = []  # for the fit's message
         self._renewal = model if isinstance(model, Renewal) else None
         self.cycle = None if season.kind == "constant" else series.period(period)
         flows = model._flows if isinstance(model, Renewal) else model
-        self.process_model = seasonal(flows, season, self.cycle) if self.cycle else flows
-        self.compiled = compiled = self.process_model._compiled
+        self.written_model = seasonal(flows, season, self.cycle) if self.cycle else flows
+        compiled = self.written_model._compiled
         self.delta_index = compiled.parameters.index("delta") if self._renewal else NO_RENEWAL
-        if shared := set(reports.parameters) & set(compiled.parameters):
-            raise ValueError(f"the model and the reports both have a parameter {shared.pop()}")
-        self._set_observation(initial_time)
+        self.observed = observed.bind(reports, series.counts, compiled)
+        self.noise_names = [name for one in self.observed for name in one.parameters]
+        self._set_start(initial_time)
         self._set_parameters(start, fixed, priors)
         self.step = series.step / (STEPS_BETWEEN_REPORTS if stochastic else _STEPS_LIKE_THE_ODES)
         if step is not None:
@@ -155,13 +147,40 @@ class StateSpaceModel:
         if stochastic:
             self._set_steps(step)
 
-    def _set_observation(self, initial_time: Any) -> None:
-        """Find what is counted, and from when."""
-        series, compiled, counts_flows = self.series, self.compiled, self.reports.of != "prevalence"
-        columns = self.reports._columns_among(
-            compiled.flows if counts_flows else compiled.compartments
-        )
-        self.counted = np.add(columns, len(compiled.compartments) * counts_flows)
+    @classmethod
+    def of(
+        cls,
+        cases: Any,
+        model: Any,
+        reports: Any,
+        *,
+        season: Any,
+        knots: Any,
+        unit: Any,
+        fewest: int = 1,
+        zeros: bool = False,
+        **options: Any,
+    ) -> "StateSpaceModel":
+        """Read a fit's arguments. A parameter with no value follows any column of its name."""
+        _require_kinds(model, reports, options.get("stochastic", False))
+        tables = [options.get("fixed"), options.get("priors"), options.get("start")]
+        given = {str(name) for x in tables if hasattr(x, "items") for name, _ in x.items()}
+        columns = {"names": [*observed.by_series(reports)]}
+        columns["covariates"] = [x.name for x in model.parameters if x.name not in given]
+        series = CaseSeries(cases, unit, fewest, zeros=zeros, **columns)
+        form = seasonality.season(season, knots, options.get("period"), stacklevel=5)
+        ssm = cls(series, model, reports, season=form, **options)
+        for name in series.unused:
+            ssm.remarks.append(
+                f"the column {name!r} is not used; to fit it too, give "
+                f"reports={{'cases': ..., {name!r}: ...}}"
+            )
+            warnings.warn(ssm.remarks[-1], stacklevel=3)
+        return ssm
+
+    def _set_start(self, initial_time: Any) -> None:
+        """Find when the model starts."""
+        series, counts_flows = self.series, any(one.counts_flows for one in self.observed)
         self.initial_time = series.times[0] - series.step
         if initial_time is not None:
             self.initial_time = series.moment("initial_time", initial_time)
@@ -180,20 +199,30 @@ class StateSpaceModel:
         self.lead_in = int(
             counts_flows and self.initial_time < series.times[0] - series.step * (1 + 1e-9)
         )
-        self.cases_by_row = np.concatenate([[np.nan] * self.lead_in, series.cases])
+
+    @property
+    def cases_by_row(self) -> np.ndarray:
+        """The reports, with NaN for none: rows × series."""
+        cases = np.column_stack([one.cases for one in self.observed])
+        return np.pad(cases, [(self.lead_in, 0), (0, 0)], constant_values=np.nan)
+
+    @property
+    def rows(self) -> int:
+        """How many there are."""
+        return self.lead_in + len(self.series.times)
 
     def _set_parameters(self, start: Any, fixed: Any, priors: dict[str, Any] | None) -> None:
         """Sort the parameters into free and fixed, and find their scales and their schedule."""
-        series, compiled, free = self.series, self.compiled, start
+        series, compiled, free = self.series, self.written_model._compiled, start
         if priors is not None:
             free = {x: Prior(f"the prior of {x}", law).quantile(0.5) for x, law in priors.items()}
-        known = [*compiled.parameters, *self.reports.parameters]
+        known = [*compiled.parameters, *self.noise_names]
         free, fixed = (
-            parameters.dates_to_times(x, series, self.process_model, self.cycle, self.initial_time)
+            parameters.dates_to_times(x, series, self.written_model, self.cycle)
             for x in parameters.free_and_fixed(free, fixed, known, self.season, self._arguments)
         )
-        unset = set(compiled.parameters) - set(free | fixed)
-        self.fixed = parameters.covariates(series, unset, self.initial_time) | fixed
+        self._set_covariates(fixed, [x for x in compiled.parameters if x not in free | fixed])
+        compiled = self.compiled
         if missing := [name for name in known if name not in free | self.fixed]:
             where = " or in ".join(dict.fromkeys(self._arguments))
             raise ValueError(f"give a value for {', '.join(missing)}, in {where}")
@@ -201,11 +230,7 @@ class StateSpaceModel:
         self.names = list(free)
         self.chosen = [compiled.parameters.index(x) for x in free if x in compiled.parameters]
         self.in_process_model = np.array([name in compiled.parameters for name in free], bool)
-        times = np.concatenate([[series.times[0] - series.step] * self.lead_in, series.times])
-        # Zeros stand for the free parameters, until their starts have been checked.
-        own = {x: 0.0 if x in free else self.fixed[x] for x in compiled.parameters}
-        state = np.zeros(len(compiled.compartments))
-        self.schedule = checked_schedule(compiled, own, times, self.initial_time, state)
+        self.schedule = self._blank_schedule()
         self.priors = {} if priors is None else self._priors_within_range(free, priors)
         self.scales = {x: prior.scale for x, prior in self.priors.items()} or self._scales_at(free)
         self.transforms = list(self.scales.values())
@@ -213,11 +238,56 @@ class StateSpaceModel:
         free |= parameters.start_under(self.priors, start) if self.priors else {}
         inside = [parameters.interior(x, free[x], self.scales[x], rates.get(x)) for x in free]
         self.theta0 = to_estimation(self.transforms, inside)
-        self.reports._numbers(0, values := self.values(self.theta0))
-        self.schedule = self.schedule_for(values)
+        values = self.values(self.theta0)
+        for one in self.observed:
+            one.density.checked(one.parameters, [values[name] for name in one.parameters])
         self.jumps_move = bool(compiled.moving_a_jump(self.names))
+        self._settle_schedule()
+
+    def _set_covariates(self, fixed: dict, unset: list[str]) -> None:
+        """Complete the fixed values from the table, and put those that change on the clock."""
+        series, begin = self.series, self.initial_time
+        columns = {x: series.table.set_index("time")[x] for x in unset if x in series.table}
+        own = self.written_model._compiled.parameters
+        changing = {x: v for x, v in (fixed | columns).items() if x in own and hasattr(v, "items")}
+        self.covariates = {
+            x: parameters.covariate(x, v, series, begin) for x, v in changing.items()
+        }
+        for name in columns:
+            self.covariates[name].assumed.insert(0, "follows its column, from each row to the next")
+        values = parameters.demography(series, unset, begin) | fixed
+        values |= {name: x.values for name, x in self.covariates.items()}
+        self.process_model, self.fixed = covariates.in_steps(self.written_model, values, begin)
+        self.compiled = self.process_model._compiled
+
+    def _blank_schedule(self) -> Schedule:
+        """Return the schedule with zeros for the free parameters, whose starts are unchecked."""
+        series, compiled = self.series, self.compiled
+        times = np.concatenate([[series.times[0] - series.step] * self.lead_in, series.times])
+        own = {x: 0.0 if x in self.names else self.fixed[x] for x in compiled.parameters}
+        state = np.zeros(len(compiled.compartments))
+        return checked_schedule(compiled, own, times, self.initial_time, state)
+
+    def _settle_schedule(self) -> None:
+        self.schedule = self.schedule_for(self.values(self.theta0))
         if not self.jumps_move:
-            self.schedule = split_at_jumps(compiled, self.schedule)
+            self.schedule = split_at_jumps(self.compiled, self.schedule)
+
+    def _time_grid(self) -> TimeGrid:
+        return time_grid(
+            self.schedule, self.step, self.schedule.edges[1 : 1 if self._renewal else -1]
+        )
+
+    def extended(self, steps: int) -> "StateSpaceModel":
+        """Return the model of the data up to the last report, and of so many gaps after it."""
+        other = copy.copy(self)
+        other.series = self.series.extended(steps)
+        other.observed = [replace(x, cases=other.series.counts[x.name]) for x in self.observed]
+        other.schedule = other._blank_schedule()
+        other._settle_schedule()
+        if self.stochastic:
+            other.grid = other._time_grid()
+        return other
 
     def _priors_within_range(self, medians: dict, priors: dict[str, Any]) -> dict[str, Prior]:
         laws = {name: parameters.prior_of(name, priors) for name in medians}
@@ -227,7 +297,8 @@ class StateSpaceModel:
         return {x: Prior(f"the prior of {x}", law, scales[x].limits) for x, law in laws.items()}
 
     def _scales_at(self, start: dict[str, float]) -> dict[str, Scale]:
-        given = dict(zip(self.reports.parameters, [SHARE, DISPERSION], strict=False))
+        scales_in_order = (x for one in self.observed for x in one.density.scales.values())
+        given = dict(zip(self.noise_names, scales_in_order, strict=True))
         given |= self.season.scales() if self.cycle else {}
         rows = self.schedule.values.copy()
         rows[:, self.chosen] = [start[self.compiled.parameters[i]] for i in self.chosen]
@@ -242,7 +313,7 @@ class StateSpaceModel:
     def _set_steps(self, given: Any) -> None:
         """Lay out the steps of a stochastic process, and check that it can start."""
         series, schedule, compiled = self.series, self.schedule, self.compiled
-        self.reports._require_whole(series.cases[series.seen])
+        self.require_whole_reports()
         if renewal := self._renewal:
             if given is not None and self.step != renewal.step:
                 raise ValueError(
@@ -254,14 +325,14 @@ class StateSpaceModel:
             checks.real("delta", schedule.values[:, self.delta_index].min(), 0, exclusive=True)
             if remark := _doubtful_unit(renewal, series):
                 self.remarks.append(remark)
-                warnings.warn(remark, stacklevel=4)
-        self.grid = time_grid(schedule, self.step, schedule.edges[1 : 1 if renewal else -1])
+                warnings.warn(remark, stacklevel=5)
+        self.grid = self._time_grid()
         if fault := compiled.fault(self.initial_time, schedule.state, schedule.values[0]):
             raise fault
         self.start_is_free = not self.initial_value_parameters.isdisjoint(self.names)
         if not self.start_is_free:
-            in_whole_people(compiled, schedule.state)
-        everything = [*compiled.parameters, *self.reports.parameters]
+            in_whole_people(compiled, schedule.state, self.process_model._infection.is_imported)
+        everything = [*compiled.parameters, *self.noise_names]
         self.free_columns = np.array([everything.index(name) for name in self.names], np.int64)
 
     @property
@@ -286,20 +357,17 @@ class StateSpaceModel:
         """Say what was assumed about time."""
         clock = self.series.clock(self.initial_time)
         kind = "The renewal model's step is" if self._renewal else "Steps are at most"
-        return f"{clock} {kind} {self.series.lasting(self.step)}." if self.stochastic else clock
+        steps = [f"{kind} {self.series.lasting(self.step)}."] * self.stochastic
+        assumed = (
+            f"{x} {', and '.join(c.assumed)}." for x, c in self.covariates.items() if c.assumed
+        )
+        return " ".join([clock, *steps, *assumed])
 
     def values(self, theta: np.ndarray) -> dict[str, Any]:
         """Return every parameter by name."""
         return self.fixed | dict(
             zip(self.names, to_natural(self.transforms, theta).tolist(), strict=True)
         )
-
-    def rho_and_dispersion(self, values: dict) -> tuple[float, float]:
-        """Return ρ and the dispersion."""
-        if self.forced_dispersion:
-            return float(values["rho"]), self.forced_dispersion
-        rho, dispersion, *_ = [*(float(values[name]) for name in self.noise_names), 1.0]
-        return rho, dispersion
 
     def jacobians(self, theta: np.ndarray) -> np.ndarray:
         """Return each free parameter's derivative by its entry of theta."""
@@ -338,7 +406,8 @@ class StateSpaceModel:
     def in_steps_of(self, step: float) -> "StateSpaceModel":
         """Return the same compartment model with another step."""
         other = copy.copy(self)
-        other.step, other.grid = step, time_grid(self.schedule, step, self.schedule.edges[1:-1])
+        other.step = step
+        other.grid = other._time_grid()
         return other
 
     def grid_at(self, theta: np.ndarray, *, varied: bool = False) -> TimeGrid:
@@ -356,18 +425,32 @@ class StateSpaceModel:
         return self.in_steps_of(np.clip(between / 8, self.step / 8, self.step)).grid
 
     def parameter_table(self, theta: np.ndarray) -> np.ndarray:
-        """Return the process's parameters, ρ and the dispersion: a row for each piece of time."""
-        values = self.values(theta)
-        rows = np.empty((len(self.schedule.values), len(self.compiled.parameters) + 2))
-        rows[:, :-2], rows[:, -2:] = self.schedule.values, self.rho_and_dispersion(values)
+        """Return the process's parameters, then the reports': a row for each piece of time."""
+        values, own = self.values(theta), len(self.compiled.parameters)
+        rows = np.empty((len(self.schedule.values), own + len(self.noise_names)))
+        rows[:, :own] = self.schedule.values
+        rows[:, own:] = [x for one in self.observed for x in one.values(values)]
         rows[:, self.free_columns] = [values[name] for name in self.names]
         return rows
+
+    @property
+    def first_columns(self) -> np.ndarray:
+        """Where each series' parameters begin in that table."""
+        sizes = [len(one.parameters) for one in self.observed[:-1]]
+        return np.cumsum([len(self.compiled.parameters), *sizes])
+
+    def without_fractions_of_cases(self, states: np.ndarray) -> np.ndarray:
+        """Let a fitted fraction of a case count as one; or if infection is imported, be rounded."""
+        least = 0.5 if self.process_model._infection.is_imported else 1e-9
+        return np.where(states >= least, np.maximum(states, 1), 0)
 
     def initial_states(self, rows: np.ndarray) -> np.ndarray:
         """Return the initial state for each row of parameters; NaN where there can be none."""
         states = np.empty((len(rows), len(self.compiled.compartments)))
         with np.errstate(all="ignore"):
-            for i, size in enumerate(self.compiled.initial(*rows.T[:-2])):
+            for i, size in enumerate(
+                self.compiled.initial(*rows.T[: len(self.compiled.parameters)])
+            ):
                 states[:, i] = size
             rounding = 1e-15 * abs(states).sum(axis=1, keepdims=True)
             sound = ((states >= -rounding) & (states <= 1e15)).all(axis=1, keepdims=True)
@@ -382,62 +465,32 @@ class StateSpaceModel:
         """Return those compartments' columns of a table of times × columns, by name."""
         return dict(zip(self.compartments, table.T, strict=False))
 
+    def true_counts(self, table: np.ndarray) -> np.ndarray:
+        """Return each series' true counts, from a table whose last axis is a solution's columns."""
+        return np.array([one.true_counts(table) for one in self.observed])
+
+    def fitted(self, counts: np.ndarray, values: dict) -> dict[str, np.ndarray]:
+        """Return the mean reports of each series' true counts, by their heading."""
+        pairs = zip(self.observed, counts, strict=True)
+        return {self.series.label("fitted", one.name): one.means(x, values) for one, x in pairs}
+
+    def logliks(self, counts: np.ndarray, values: dict) -> np.ndarray:
+        """Return the log probability of each time's reports, given each series' true counts."""
+        total = np.zeros(counts.shape[1])
+        for one, x in zip(self.observed, counts, strict=True):
+            seen = one.seen
+            total[seen] += one.density.logliks(one.cases[seen], x[seen], one.values(values))
+        return total
+
     def score(self, theta: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> Evaluation:
-        """Score true counts at the first seen times; `slopes` are theirs by theta."""
-        reports, (rho, dispersion) = self.reports, self.rho_and_dispersion(self.values(theta))
-        cases = self.series.cases[self.series.seen][: len(counts)]
-        jacobian = self.jacobians(theta)
-        logliks, by_count, by_rho, by_dispersion = reports._score(cases, counts, rho, dispersion)
-        variance, widening = reports._variance(counts, rho, dispersion)
-        gradient, means, extra = by_count @ slopes, rho * slopes, np.zeros(len(theta))
-        for i, name in enumerate(self.names):
-            if name == "rho" and not self.in_process_model[i]:
-                gradient[i] += by_rho.sum() * jacobian[i]
-                means[:, i] += counts * jacobian[i]
-            elif not self.in_process_model[i]:
-                gradient[i] += by_dispersion.sum() * jacobian[i]
-                extra[i] = ((widening * jacobian[i] / variance) ** 2).sum() / 2
-        # Fisher's information of a normal report: Σ ∇m ∇mᵀ / v + (v′ / v)² / 2.
-        means /= np.sqrt(variance)[:, None]
-        information = means.T @ means + np.diag(extra)
-        if reports._is_capped:  # a true count that only just allows its report is on a cliff
-            cliffs = slopes * np.where(counts < cases, np.sqrt(abs(by_count) / counts), 0)[:, None]
-            information += cliffs.T @ cliffs
-        return Evaluation(theta, logliks.sum(), gradient, information)
-
-    def true_counts(
-        self, values: dict, process: str, runs: int, key: variates.Stream
-    ) -> np.ndarray:
-        """Return what there is to report: runs × times."""
-        if process == "deterministic":
-            return np.tile(self.solve(values)[:, 0, self.counted].sum(axis=1), (runs, 1))
-        schedule = self.schedule_for(values)
-        schedule = schedule._replace(
-            state=in_whole_people(self.compiled, at_least_one(schedule.state))
+        """Score each series' true counts at the first rows; `slopes` are theirs by theta."""
+        values, own = (
+            self.values(theta),
+            dict(zip(self.names, np.diag(self.jacobians(theta)), strict=True)),
         )
-        step = self.step if process == "steps" else None
-        tallies = simulation.simulate(
-            self.compiled, schedule, runs, step, key, self.delta_index, not self.stochastic
-        )
-        counts = tallies[:, :, self.counted].sum(axis=2)
-        return (
-            counts
-            if self.reports.of == "prevalence"
-            else np.diff(counts, prepend=0)[:, self.lead_in :]
-        )
-
-    def simulate(
-        self, values: dict, process: str, runs: int, restart: bool, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Return simulated reports: runs × times."""
-        if restart:
-            raise ValueError("restart=True is for TSIR; give other models a flow of imports")
-        counts = self.true_counts(values, process, runs, variates.key(rng))
-        return self.reports.sample(counts, values, rng=rng)
-
-    def simulators(self, values: dict, first: str) -> dict[str, Callable]:
-        """Return the ways to simulate reports, the usual one first."""
-        return {name: partial(self.simulate, values, name) for name in [first, *self.processes]}
+        parts = zip(self.observed, counts, slopes, strict=True)
+        scores = [one.score(values, x, by_theta, own) for one, x, by_theta in parts]
+        return Evaluation(theta, *map(sum, zip(*scores, strict=True)))
 
     @property
     def processes(self) -> tuple[str, ...]:
@@ -446,10 +499,35 @@ class StateSpaceModel:
 
     def require_free(self, *, smooth: bool = True) -> None:
         """Refuse a fit with nothing to estimate, or with more parameters than counts."""
-        if not 0 < len(self.names) <= self.series.seen.sum():
+        if not 0 < len(self.names) <= (count := self.series.count):
             raise ValueError(
-                f"{self._arguments[0]} must name from 1 to {self.series.seen.sum()} parameters to "
+                f"{self._arguments[0]} must name from 1 to {count} parameters to "
                 f"estimate, not {len(self.names)}"
             )
         if smooth:
             self.compiled.require_fixed_jumps(self.names)
+
+    def require_whole_reports(self) -> None:
+        """Refuse a report that no density allows."""
+        for one in self.observed:
+            one.reports._require_whole(one.cases[one.seen])
+
+    def require_one_series(self, method: str) -> None:
+        """Refuse several series, in the name of a method that cannot use them."""
+        if len(self.observed) > 1:
+            raise ValueError(
+                f"{method} takes one series, not {list(self.series.counts)}; for several, use "
+                "fit_trajectory's likelihood, fit_laplace, fit_iterated_filtering or fit_mcmc"
+            )
+
+    def ignore_noise(self, method: str) -> None:
+        """Say that a method of ODEs ignores any gamma noise, and refuse to estimate its size."""
+        model = self.process_model
+        used = {x.name for flow in model.flows.values() for x in flow.rate.free_symbols}
+        for flow, intensity in model.noise.items():
+            for name in sorted(set(map(str, intensity.free_symbols)) & set(self.names) - used):
+                raise ValueError(
+                    f"{method} cannot estimate {name}, since the ODEs ignore the noise on "
+                    f"{flow!r}; put it in fixed, or use fit_iterated_filtering or particle MCMC"
+                )
+            self.remarks.append(f"the ODEs ignore the gamma noise on {flow!r}")

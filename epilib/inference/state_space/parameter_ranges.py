@@ -44,8 +44,9 @@ def _formulas(model: CompartmentModel) -> list[sp.Expr]:
 
 
 def names_in_rates(model: CompartmentModel) -> set[str]:
-    """Return the names of the symbols on which some rate depends."""
-    return {x.name for flow in model.flows.values() for x in flow.rate.free_symbols}
+    """Return the names of the symbols on which some rate, or its noise, depends."""
+    formulas = sp.Tuple(*(flow.rate for flow in model.flows.values()), *model.noise.values())
+    return {x.name for x in formulas.free_symbols}
 
 
 def waves(formula: sp.Basic) -> dict[sp.Expr, sp.Expr]:
@@ -54,10 +55,20 @@ def waves(formula: sp.Basic) -> dict[sp.Expr, sp.Expr]:
     return turns | {wave: wave.args[0] / wave.args[1] for wave in formula.atoms(sp.Mod)}
 
 
-def _signed_factors(formula: sp.Expr) -> list[sp.Expr]:
+def _signed_factors(formula: sp.Expr, time: sp.Symbol | None) -> list[sp.Expr]:
     """Return the factors whose sign passes to the formula."""
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(sp.factor_terms(formula)))
-    return [base for base, exponent in powers if exponent.is_number and not exponent.is_even]
+    factors = [base for base, exponent in powers if exponent.is_number and not exponent.is_even]
+    found = []
+    for factor in factors:  # a formula in cases, such as term and holiday, has to hold in each
+        switch = min(factor.atoms(sp.Piecewise), key=sp.default_sort_key, default=None)
+        tests = sp.Tuple(*(test for _, test in switch.args)) if switch is not None else None
+        if tests is None or tests.free_symbols != {time} or factor.count(sp.Piecewise) > 4:
+            found.append(factor)
+            continue
+        for value, _ in switch.args:
+            found += _signed_factors(factor.xreplace({switch: value}), time)
+    return found
 
 
 @lru_cache(maxsize=512)
@@ -66,7 +77,9 @@ def role_of(model: CompartmentModel, name: str) -> Role:
     symbol = next(x for x in model.parameters if x.name == name)
     formulas, time = sp.Tuple(*(f for f in _formulas(model) if f.has(symbol))), model.time
     constraints, amplitude_of = [], []
-    for factor in (x for formula in formulas for x in _signed_factors(formula) if x.has(symbol)):
+    for factor in (
+        x for formula in formulas for x in _signed_factors(formula, time) if x.has(symbol)
+    ):
         swings = [wave for wave in factor.atoms(sp.sin, sp.cos) if not wave.has(symbol)]
         for extreme in (1, -1) if len(swings) == 1 else (0,):
             line = factor.xreplace({swings[0]: sp.S(extreme)}) if extreme else factor

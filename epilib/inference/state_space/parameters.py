@@ -1,10 +1,12 @@
 """Reading what a user gives for a model's parameters: in `start`, `fixed` and `priors`."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from epilib.dynamics.compartments.covariates import Interpolated
 from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.foundations import checks
 from epilib.inference.estimation.fit import Fit
@@ -41,21 +43,48 @@ def free_and_fixed(
     return {name: value for name, value in start.items() if name in known}, fixed
 
 
+class Covariate(NamedTuple):
+    """A parameter's values on the fit's clock, what was assumed, and how long they last.
+
+    Only a regular series of values runs out; a few steps last for ever.
+    """
+
+    values: Any
+    assumed: list[str]
+    known_until: float
+
+
+def covariate(name: str, given: Any, series: CaseSeries, begin: float) -> Covariate:
+    """Read a parameter that changes in time, for a model that starts at `begin`."""
+    points = [(time, x) for time, x in given.items() if pd.isna(x) is not True]
+    if not points:
+        raise ValueError(f"{name} needs a value from the start, and has none")
+    times = series.moments(name, [time for time, _ in points], begin)
+    values = dict(zip(times, (x for _, x in points), strict=True))
+    if len(values) < len(points):
+        raise ValueError(f"{name} has two values at one time or date")
+    first, last, linear = min(times), max(times), isinstance(given, Interpolated)
+    if first > series.times[-1 if linear else 0] + 1e-6 * series.step:
+        raise ValueError(f"{name} needs a value from the model's start, at {series.written(begin)}")
+    assumed = []
+    if gaps := len(list(given.items())) - len(points):
+        assumed.append(f"has {gaps} gap{'s' * (gaps > 1)}, passed over")
+    if first > begin + 1e-9 * series.step:
+        assumed.append(f"has its first value before {series.written(first)}")
+    values.setdefault(min(first, begin), values[first])
+    until = last + np.median(np.diff(sorted(times))) * (not linear) if len(times) > 4 else np.inf
+    if until < series.times[-1] - 0.5 * series.step:
+        assumed.append(f"keeps its last value after {series.written(last)}")
+    return Covariate(Interpolated(values) if linear else values, assumed, until)
+
+
 def dates_to_times(
-    values: dict, series: CaseSeries, model: CompartmentModel, cycle: float | None, begin: float
+    values: dict, series: CaseSeries, model: CompartmentModel, cycle: float | None
 ) -> dict:
-    """Convert the dates at which a parameter changes, and the parameters that are dates."""
+    """Convert the parameters that are dates or lengths of time."""
     found = dict(values)
     for name, value in values.items():
-        if hasattr(value, "items") and any(is_date(when) for when, _ in value.items()):
-            steps = [(series.moment(f"each time of {name}", t), x) for t, x in value.items()]
-            if len(dict(steps)) < len(steps):
-                raise ValueError(f"{name} has two values on one date")
-            if min(dict(steps)) > begin:
-                when = series.written(begin)
-                raise ValueError(f"{name} needs a value from the model's start, at {when}")
-            found[name] = dict(steps)
-        elif is_date(value) and name == "peak" and cycle:
+        if is_date(value) and name == "peak" and cycle:
             found[name] = series.moment(name, value) / cycle % 1
         elif is_date(value) and name in model._compiled.parameters:
             if role_of(model, name).time:
@@ -65,7 +94,7 @@ def dates_to_times(
     return found
 
 
-def covariates(series: CaseSeries, wanted: Collection[str], begin: float) -> dict[str, Any]:
+def demography(series: CaseSeries, wanted: Collection[str], begin: float) -> dict[str, Any]:
     """Return the birth rate b and the population N of each interval, if wanted and in the table."""
     found, begins = {}, [min(begin, series.times[0] - series.step), *series.times[:-1]]
     for name, column, unit in [("b", "births", series.step), ("N", "population", 1)]:

@@ -5,12 +5,10 @@ A doubt denies convergence, and a remark only qualifies it. Each names its cause
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import sympy as sp
 
-from epilib.dynamics.compartments.model import CompartmentModel
 from epilib.dynamics.solvers.codegen import evaluate
 from epilib.dynamics.solvers.schedule import Schedule
 from epilib.inference.estimation.multistart import Misfit
@@ -20,11 +18,15 @@ from epilib.inference.state_space.model import StateSpaceModel
 
 # ODEs mimic an epidemic that took off late by a fraction of a case, but not by less than this.
 FEWEST_IN_ODES = 0.1
+TOO_NARROW = (
+    "the ODEs miss the data by more than the reports' noise explains, so the intervals are "
+    "too narrow; a fit with process noise would do better"
+)
 
 
 def too_few_counts(series: CaseSeries, parameters: int) -> Iterator[str]:
     """Doubt a curve that is fitted to hardly any counts above 0."""
-    if (count := int((series.cases > 0).sum())) < max(parameters, 2):
+    if (count := int(np.sum(np.array([*series.counts.values()]) > 0))) < max(parameters, 2):
         yield (
             f"only {count} of the counts {'is' if count == 1 else 'are'} above 0, which cannot "
             "show how an epidemic grows or falls; use more data, or shorter intervals"
@@ -33,7 +35,7 @@ def too_few_counts(series: CaseSeries, parameters: int) -> Iterator[str]:
 
 def short_of_a_cycle(series: CaseSeries, cycle: float | None) -> Iterator[str]:
     """Doubt a seasonal shape that is fitted to less than one cycle."""
-    span = np.ptp(series.times[series.seen]) + series.step
+    span = np.ptp(series.times[series.reported]) + series.step
     if cycle and span < 0.98 * cycle:
         yield (
             f"the counts span only {span / cycle:.0%} of a seasonal cycle, so its shape cannot be "
@@ -65,25 +67,8 @@ def _fitted_cycle(ssm: StateSpaceModel, schedule: Schedule) -> float | None:
     return next(iter(transmission.cycles(ssm.process_model, sp.Tuple(*shapes), schedule)), None)
 
 
-@lru_cache(maxsize=32)
-def _carriers(model: CompartmentModel) -> tuple[list[int], bool]:
-    """Return the compartments that hold infection, and whether it can arise without them."""
-    flows, infected = model.flows.values(), set(model.infected)
-    if not infected:  # those without which others do not move, and the stages that lead to them
-        for flow in flows:
-            others = (flow.rate.free_symbols & set(model.compartments)) - {flow.source}
-            infected |= {x for x in others if flow.rate.subs(x, 0) == 0}
-        for _ in model.compartments:
-            stages = (f for f in flows if f.target in infected and not f.rate.has(*infected))
-            infected |= {f.source for f in stages if f.source and infected.isdisjoint([f.source])}
-            infected -= {f.source for f in flows if f.rate.has(*infected - {f.source})}
-    none = dict.fromkeys(infected, 0)
-    imported = any(f.target in infected and f.rate.subs(none) != 0 for f in flows)
-    return [i for i, x in enumerate(model.compartments) if x in infected], imported
-
-
 def _first_cases(ssm: StateSpaceModel, schedule: Schedule) -> float:
-    infected_indices, imported = _carriers(ssm.process_model)
+    infected_indices, imported = ssm.process_model._infection
     state = schedule.state
     if state.sum() < 2 or imported:  # in shares of a population; or in no need of a first case
         return math.inf
@@ -96,8 +81,10 @@ def _rise(counts: np.ndarray, first: int, middle: int) -> float:
     return math.log(totals[middle] / totals[first]) / (middle - first)
 
 
-def _early_start(ssm: StateSpaceModel, values: dict, fitted: np.ndarray) -> Iterator[str]:
+def _early_start(ssm: StateSpaceModel, values: dict, table: dict) -> Iterator[str]:
     series, counts = ssm.series, np.nan_to_num(ssm.series.cases)
+    main = next((one for one in ssm.observed if one.name == "cases"), ssm.observed[0])
+    fitted = np.nan_to_num(table.get(series.label("fitted", main.name), 0 * counts))
     first, totals = int((counts > 0).argmax()), counts.cumsum()
     middle = int(totals.searchsorted(totals[-1] / 2))
     wait = (series.times[first] - ssm.initial_time) / series.step
@@ -105,10 +92,13 @@ def _early_start(ssm: StateSpaceModel, values: dict, fitted: np.ndarray) -> Iter
         return
     # Followed back at the pace of its rise, the epidemic would have been this small at the start.
     rise, compiled = _rise(counts, first, middle), ssm.compiled
-    if counts[first] * math.exp(-rise * wait) > 1e-3 * float(values["rho"]):
+    if counts[first] * math.exp(-rise * wait) > 1e-5 * main.means(np.array([100.0]), values)[0]:
         return
     may_wait = compiled.varies_in_time or len(ssm.schedule.values) > 1
-    may_wait |= _carriers(ssm.process_model)[1] or len(compiled.compartments) in compiled.ends[:, 0]
+    may_wait |= (
+        ssm.process_model._infection.is_imported
+        or len(compiled.compartments) in compiled.ends[:, 0]
+    )
     if not may_wait or _rise(fitted, first, middle) < 0.7 * rise:
         yield (
             f"the model starts {wait:.0f} reports before the first case, too long for an epidemic "
@@ -119,7 +109,11 @@ def _early_start(ssm: StateSpaceModel, values: dict, fitted: np.ndarray) -> Iter
 
 def _lasting_infection(ssm: StateSpaceModel, schedule: Schedule) -> Iterator[str]:
     """Question a unit of time that nobody chose, if in it hardly anyone ever recovers."""
-    compiled, series, infected_indices = ssm.compiled, ssm.series, _carriers(ssm.process_model)[0]
+    compiled, series, infected_indices = (
+        ssm.compiled,
+        ssm.series,
+        ssm.process_model._infection.indices,
+    )
     exits = np.isin(compiled.ends[:, 0], infected_indices) & ~np.isin(
         compiled.ends[:, 1], infected_indices
     )
@@ -135,9 +129,9 @@ def _lasting_infection(ssm: StateSpaceModel, schedule: Schedule) -> Iterator[str
 
 
 def review(
-    ssm: StateSpaceModel, theta: np.ndarray, fitted: np.ndarray, fewest: float = 0.5
+    ssm: StateSpaceModel, theta: np.ndarray, fitted: dict, fewest: float = 0.5
 ) -> dict[str, list[str]]:
-    """Return the "doubts" and the "remarks" about a model's fit, whose mean reports are given.
+    """Return the "doubts" and the "remarks" about a model's fit, given its `fitted_values`.
 
     Any start from less than one case is remarked on. One from less than the `fewest` is doubted:
     by default, what would round to nobody.
@@ -162,7 +156,7 @@ def review(
 
 def causes(ssm: StateSpaceModel) -> str:
     """Return what to add to a refusal: whatever in the data explains a search's failure."""
-    doubts = review(ssm, ssm.theta0, np.zeros(len(ssm.series.times)), 0)["doubts"]
+    doubts = review(ssm, ssm.theta0, {}, 0)["doubts"]
     return "".join(f". Note that {doubt}" for doubt in doubts)
 
 

@@ -87,12 +87,12 @@ def warn_if_unused(choice: str, stacklevel: int, /, **options: bool) -> None:
         warnings.warn(f"{name}= has no effect with {choice}", stacklevel=stacklevel)
 
 
-def season(kind: Any, knots: Any, period: Any = None) -> Season:
+def season(kind: Any, knots: Any, period: Any = None, stacklevel: int = 4) -> Season:
     """Return a checked form, whose compiled code is kept."""
     kind = checks.choice("season", kind, ("constant", "sinusoid", "spline"))
     knots = checks.whole("knots", knots, 4, 26)
     unused = {"period": period is not None and kind == "constant"}
-    warn_if_unused(f"season={kind!r}", 4, **unused, knots=knots != 6 and kind != "spline")
+    warn_if_unused(f"season={kind!r}", stacklevel, **unused, knots=knots != 6 and kind != "spline")
     return _season(kind, knots if kind == "spline" else 0)
 
 

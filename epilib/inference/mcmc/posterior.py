@@ -11,7 +11,7 @@ import pandas as pd
 
 from epilib.foundations import checks
 from epilib.inference.estimation.transforms import to_estimation
-from epilib.inference.filtering.particle_filter import Filtered
+from epilib.inference.state_space import prediction
 from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.transmission import Transmission
@@ -57,8 +57,9 @@ class Posterior(CaseFit):
     """
 
     def __init__(
-        self, ssm: StateSpaceModel, draws: np.ndarray, final: Filtered, **verdict: Any
+        self, ssm: StateSpaceModel, path: np.ndarray, loglik: float, fitted: dict, **verdict: Any
     ) -> None:
+        draws = np.stack([s.to_natural(x) for s, x in zip(ssm.transforms, path.T, strict=True)]).T
         index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
         self.draws = pd.DataFrame(draws.reshape(len(index), -1), index, ssm.names)
         self.diagnostics, self._ssm = _diagnostics(draws, ssm.names), ssm
@@ -72,12 +73,12 @@ class Posterior(CaseFit):
             scales=ssm.transforms,
             estimates=medians,
             best=medians,
-            maximum=final.log_likelihood,
+            maximum=loglik,
             **{"unidentified": [], "doubts": [], "remarks": [], "maxima": None, "quick": True},
         )
         worst, fewest = self.diagnostics["r_hat"].max(), self.diagnostics["effective_size"].min()
         if worst > _LARGEST_R_HAT or fewest < _FEWEST_EFFECTIVE:
-            noisy = verdict["details"]["chains"]["acceptance"].mean() < 0.08
+            noisy = ssm.stochastic and verdict["details"]["chains"]["acceptance"].mean() < 0.08
             result.doubts.append(
                 f"the chains have not mixed (R-hat {worst:.2f}, effective size {fewest:.0f}); "
                 + ("few moves were accepted, so use more particles" if noisy else "run them longer")
@@ -85,8 +86,11 @@ class Posterior(CaseFit):
         super().__init__(
             result,
             ssm.series,
-            final._fitted(ssm.series.index()),
-            {name: partial(self._predict, name) for name in ["steps", *ssm.processes]},
+            fitted,
+            {
+                name: partial(self._predict, name)
+                for name in ["steps"] * ssm.stochastic + [*ssm.processes]
+            },
             Transmission(ssm, to_estimation(ssm.transforms, medians)),
             clock=ssm.clock(),
             **verdict,
@@ -96,7 +100,9 @@ class Posterior(CaseFit):
         """Simulate each run from a draw of its own."""
         rows, fixed = self.draws.iloc[rng.integers(len(self.draws), size=runs)], self._ssm.fixed
         each = (fixed | row for row in rows.to_dict("records"))
-        return np.concatenate([self._ssm.simulate(x, process, 1, restart, rng) for x in each])
+        return np.hstack(
+            [prediction.simulate(self._ssm, x, process, 1, restart, rng) for x in each]
+        )
 
     def _interval(self, index: int, level: float) -> tuple[float, float]:
         low, high = self.draws.iloc[:, index].quantile(_tails(level))
@@ -114,7 +120,7 @@ class Posterior(CaseFit):
         raise ValueError("a posterior has no profile; see its draws, or plot(parameter=...)")
 
     def plot(self, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
-        """Draw the data against their filtered means, or else a parameter's posterior and prior."""
+        """Draw the data against their fitted values, or else a parameter's posterior and prior."""
         from epilib.plotting.plots import plot_posterior
 
         if parameter is None:
