@@ -9,7 +9,7 @@ import epilib as epi
 
 DT, DELAY = 1 / 365.25, 4  # a step of one day; children become susceptible at four years old
 
-S, E, I, R, t = sp.symbols("S E I R t", nonnegative=True)
+S, E, I, R, t = sp.symbols("S E I R t", nonnegative=True)  # noqa: E741
 PARAMETERS = sp.symbols("R0 amplitude alpha iota sigma gamma mu cohort sigma_se N b", positive=True)
 R0, amplitude, alpha, iota, sigma, gamma, mu, cohort, sigma_se, N, b = PARAMETERS
 SHARES = dict(zip([S, E, I, R], sp.symbols("S_0 E_0 I_0 R_0", positive=True), strict=True))

@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import sympy as sp
+from matplotlib.figure import Figure
 from scipy import stats
 
 import epilib as epi
@@ -27,6 +28,7 @@ SCENARIOS = {"normal": (lambda rng: rng.normal(size=3), {"mu": 0})}
 FITS = {
     "sizes": lambda: epi.fit_final_sizes([0, 2, 1], epi.ReedFrost, susceptibles=4),
     "trajectory": lambda: epi.fit_trajectory(**SEARCH, starts=1),
+    "filter": lambda: epi.particle_filter(**FLU, parameters=RATES | NOISE, particles=200, rng=1),
     "tsir": lambda: epi.fit_tsir(MEASLES),
 }
 
@@ -204,6 +206,7 @@ CALLS = {
     "Fit.profile": (of_fit("trajectory", "profile"), {"parameter": "beta", "values": [2]}),
     "Fit.simulate": (of_fit("trajectory", "simulate"), RUNS),
     "Fit.simulate of TSIR": (of_fit("tsir", "simulate"), RUNS | {"restart": False}),
+    "Fit.forecast": (of_fit("trajectory", "forecast"), RUNS | {"steps": 2}),
     "Fit.transmission": (of_fit("tsir", "transmission"), {"level": 0.75}),
     "Reports": (
         lambda **arguments: str(epi.Reports(**arguments)),
@@ -256,6 +259,27 @@ CALLS = {
     "fit_mcmc": (
         partial(epi.fit_mcmc, priors={"beta": stats.uniform(1, 3)}),
         SEARCH | {"particles": 16, "draws": 20, "warmup": 20, "chains": 2, "step": 0.5, "rng": 1},
+    ),
+    "fit_mcmc of ODEs": (
+        partial(epi.fit_mcmc, priors={"beta": stats.uniform(1, 3)}),
+        SEARCH | {"process": "ode", "draws": 20, "warmup": 20, "chains": 2, "rng": 1},
+    ),
+    "Filtered.forecast": (
+        lambda **arguments: fitted("filter").forecast(**arguments),
+        RUNS | {"steps": 2},
+    ),
+    "fit_autoregression": (epi.fit_autoregression, {"cases": FLU["cases"], "order": 1}),
+    "fan_chart": (
+        lambda **arguments: epi.fan_chart(**arguments, ax=Figure().subplots()).lines[0].get_ydata(),
+        {"runs": pd.DataFrame([[1, 2], [3, 4]]), "cases": FLU["cases"]},
+    ),
+    "Interpolated": (
+        lambda values: epi.sir().solve(RATES | {"beta": epi.Interpolated(values)}, times=[1]),
+        {"values": {0: 2, 2: 1}},
+    ),
+    "Reports.from_pmf": (
+        lambda **arguments: epi.Reports.from_pmf(**arguments).log_likelihood(1, 2, {}),
+        {"expr": x**y * sp.exp(-x) / sp.factorial(y), "y": y, "n": x, "of": "incidence"},
     ),
     "simulation_study": (
         lambda **arguments: epi.simulation_study(

@@ -181,8 +181,15 @@ def read_cases(
             raise TypeError(f"{name} must be text or None, not {checks.shown(value)}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    options = {"day_first": day_first, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    return read_table(source, chosen, headings.checked_keep(keep), **options)[0]
+    return read_table(
+        source,
+        chosen,
+        headings.checked_keep(keep),
+        day_first=day_first,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )[0]
 
 
 def read_table(

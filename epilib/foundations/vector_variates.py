@@ -6,6 +6,7 @@ same number from the same stream.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -15,30 +16,36 @@ from epilib.foundations.variates import Stream
 
 LANES = 128
 # The rows of a flat scratch array, whose fixed offsets show the compiler that they do not overlap.
-TRIALS, CHANCES, DRAWS, _LEVELS, _MASSES, _RISES, _FALLS = range(0, 7 * LANES, LANES)
-_MEANS, _RARER, _PROPOSALS, _LOGS, _SLACKS, SCRATCH_SIZE = range(4 * LANES, 10 * LANES, LANES)
+TRIALS, CHANCES, DRAWS, _UNIFORMS = range(0, 4 * LANES, LANES)
+# The rest are for the lanes that need some work, which are packed together.
+_MEANS, _RARER, _LEVELS, _COUNTS, _LOGS, _SLACKS, SCRATCH_SIZE = range(4 * LANES, 11 * LANES, LANES)
 # Those of the streams: as they stand, before a draw, and packed with the lanes that they came from.
 _BEFORE, _PACKED, _ORIGINS, STREAMS_SIZE = range(LANES, 5 * LANES, LANES)
 
 _REJECTED, _UNDECIDED = -1.0, -2.0
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which is left in the lowest bits
+_WHOLE = np.float64(2.0**52).view(np.int64)  # the same in reverse
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _LOG_2_LOW = 1.9082149292705877e-10
-_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])
-_ARTANH_TAIL, _ARTANH_HEAD = 1 / np.arange(33, 17, -2), 1 / np.arange(17, 1, -2)
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(2, 14)])
+_ARTANH_SERIES = 1 / np.arange(1, 33, 2)
 
-_options = {"cache": True, "error_model": "numpy", "_nrt": False}
+_options: Any = {"cache": True, "error_model": "numpy", "_nrt": False}
 _kernel, _inlined = njit(**_options), njit(forceinline=True, **_options)
+_fused = njit(fastmath={"contract"}, forceinline=True, **_options)  # multiplies and adds at once
 
 
-@njit(forceinline=True, fastmath={"contract"}, **_options)
-def _polynomial(coefficients: np.ndarray, x: float) -> float:
-    """Use Horner's rule on the odd and the even powers apart, so that neither waits."""
-    odd, even, square = coefficients[0], coefficients[1], x * x
-    for i in range(2, len(coefficients), 2):
-        odd, even = odd * square + coefficients[i], even * square + coefficients[i + 1]
-    return odd * x + even
+@_fused
+def _cubic(c: np.ndarray, i: int, x: float) -> float:
+    return (c[i] + c[i + 1] * x) + x * x * (c[i + 2] + c[i + 3] * x)
+
+
+@_fused
+def _twelve_terms(c: np.ndarray, i: int, x: float) -> float:
+    """Sum a power series from its coefficient i, by Estrin's scheme, which has no loop."""
+    fourth = (x * x) * (x * x)
+    return _cubic(c, i, x) + fourth * (_cubic(c, i + 4, x) + fourth * _cubic(c, i + 8, x))
 
 
 @_inlined
@@ -49,17 +56,15 @@ def exp_and_expm1(x: float) -> tuple[float, float]:
     rest = x - (shifted - _ROUNDER) * _LOG_2_HIGH - (shifted - _ROUNDER) * _LOG_2_LOW
     exponent = np.float64(shifted).view(np.uint64) + np.uint64(1023)
     power = np.uint64(exponent << np.uint64(52)).view(np.float64)
-    excess = power * (rest + rest * rest * _polynomial(_EXP_SERIES, rest))
+    excess = power * (rest + rest * rest * _twelve_terms(_EXP_SERIES, 0, rest))
     return power + excess, (power - 1) + excess
 
 
 @_inlined
-def _log_of_complement(p: float) -> float:
-    """Return log(1 − p) for p up to a half, as −2 artanh(p / (2 − p))."""
-    z = p / (2 - p)
-    square, eighth = z * z, (z * z * (z * z)) ** 2
-    tail = eighth * eighth * _polynomial(_ARTANH_TAIL, square)
-    return -2 * (z + z * square * (_polynomial(_ARTANH_HEAD, square) + tail))
+def _artanh_ratio(z: float) -> float:
+    """Return artanh(z) / z, for z up to a third."""
+    x = z * z
+    return _cubic(_ARTANH_SERIES, 0, x) + (x * x) * (x * x) * _twelve_terms(_ARTANH_SERIES, 4, x)
 
 
 @_inlined
@@ -67,7 +72,7 @@ def _mean_and_chance(scratch: np.ndarray, j: int, is_poisson: bool) -> tuple[flo
     """Return those of the rarer outcome. A Poisson count is the limit of no chance."""
     n, p = scratch[TRIALS + j], scratch[CHANCES + j]
     rare = p if p < 1 - p else 1 - p
-    return (n, 0.0) if is_poisson else (n * rare, rare)
+    return n * (rare * (not is_poisson) + is_poisson), rare * (not is_poisson)
 
 
 @_kernel
@@ -82,30 +87,85 @@ def _one(
     return variates.binomial(stream, n, rare)
 
 
-@_kernel
-def _invert(scratch: np.ndarray, size: int, is_poisson: bool) -> None:
-    """Count up from 0, taking each probability off a lane's level until none is left."""
-    for j in range(size):
-        mean, p = _mean_and_chance(scratch, j, is_poisson)
-        scratch[_MASSES + j] = -mean if is_poisson else scratch[TRIALS + j] * _log_of_complement(p)
-        scratch[_RISES + j], scratch[_FALLS + j] = mean * (1 / (1 - p)), p * (1 / (1 - p))
-    for j in range(size):
-        scratch[_MASSES + j] = exp_and_expm1(scratch[_MASSES + j])[0] * (scratch[_LEVELS + j] > 0)
-    k, going = 0.0, size
+@_inlined
+def _origin(streams: np.ndarray, i: int) -> Any:
+    """Return the lane that a packed one came from; the mask shows that it is not negative."""
+    return np.int64(streams[_ORIGINS + i]) & (LANES - 1)
+
+
+@_inlined
+def _pack(
+    streams: np.ndarray, scratch: np.ndarray, at: int, lane: int, stream: Stream, law: tuple
+) -> None:
+    # Unsigned indices spare Numba the test for negative ones.
+    streams[np.uint64(_PACKED + at)], streams[np.uint64(_ORIGINS + at)] = stream, lane
+    scratch[np.uint64(_MEANS + at)], scratch[np.uint64(_RARER + at)] = law
+
+
+@njit(fastmath={"contract"}, **_options)
+def _count_up(scratch: np.ndarray, size: int) -> None:
+    """Take each probability off a packed lane's level, from that of 0 until none is left."""
+    masses, rises, odds = _LOGS, _MEANS, _RARER
+    for i in range(size):
+        mean, p = scratch[_MEANS + i], scratch[_RARER + i]
+        share = 1 / ((1 - p) * (2 - p))
+        # log(1 − p) = −2 artanh(z), and the number of trials is the mean over p.
+        z, half = p * (1 - p) * share, mean * (1 - p) * share
+        scratch[masses + i], scratch[_COUNTS + i] = -2 * half * _artanh_ratio(z), 0.0
+        scratch[rises + i], scratch[odds + i] = (mean + p) * (2 - p) * share, p * (2 - p) * share
+    for i in range(size):
+        scratch[masses + i] = exp_and_expm1(scratch[masses + i])[0]
+    k, going = 0, size
     while going:
         going = 0
-        for j in range(size):
-            level, mass, count = scratch[_LEVELS + j], scratch[_MASSES + j], scratch[DRAWS + j]
-            for i in range(4):
+        for i in range(size):
+            level, mass, passed = scratch[_LEVELS + i], scratch[masses + i], 0
+            for further in range(1, 7):
                 level -= mass
-                count += 1.0 if level > 0 else 0.0
-                mass *= (scratch[_RISES + j] - (k + i) * scratch[_FALLS + j]) * (1 / (k + i + 1))
-            # Past the last value, rounding leaves next to no mass.
-            more = (level > 0) & (mass > 1e-40) & (count <= scratch[TRIALS + j] + 1e3 * is_poisson)
-            scratch[_LEVELS + j], scratch[DRAWS + j] = level, count
-            scratch[_MASSES + j] = mass if more else 0.0
+                passed += level > 0
+                mass *= scratch[rises + i] * (1 / (k + further)) - scratch[odds + i]
+            more = (level > 0) & (mass > 1e-40)  # or else rounding left it beyond the last value
+            scratch[_LEVELS + i], scratch[masses + i] = level, mass if more else 0.0
+            scratch[_COUNTS + i] += np.uint64(passed | _WHOLE).view(np.float64) - 2.0**52
             going += more
-        k += 4
+        k += 6
+
+
+@_kernel
+def _invert_all(scratch: np.ndarray, size: int, is_poisson: bool) -> int:
+    """Draw by inversion wherever there is a uniform number; return how many are left to do."""
+    for j in range(size):
+        mean, p = _mean_and_chance(scratch, j, is_poisson)
+        level = scratch[_LEVELS + j] = scratch[_UNIFORMS + j]
+        scratch[_MEANS + j], scratch[_RARER + j] = mean * (level > 0), p * (level > 0)
+    _count_up(scratch, size)
+    left = 0
+    for j in range(size):
+        scratch[DRAWS + j] = k = scratch[_COUNTS + j]
+        undone = (scratch[_LEVELS + j] > 0) | ((k > scratch[TRIALS + j]) & (not is_poisson))
+        scratch[_UNIFORMS + j] *= undone
+        left += undone
+    return left
+
+
+@_kernel
+def _invert_some(streams: np.ndarray, scratch: np.ndarray, size: int, is_poisson: bool) -> None:
+    """Do the same for lanes that are worth packing first, and leave none."""
+    count = 0
+    for j in range(size):
+        streams[np.uint64(_ORIGINS + count)] = j
+        count += scratch[_UNIFORMS + j] > 0
+    padded = (count + 3) // 4 * 4 if count > 2 else 0  # whole vectors
+    for i in range(max(padded, count)):
+        j = _origin(streams, min(i, count - 1))
+        scratch[_MEANS + i], scratch[_RARER + i] = _mean_and_chance(scratch, j, is_poisson)
+        scratch[_LEVELS + i] = scratch[_UNIFORMS + j]
+    _count_up(scratch, padded)
+    for i in range(count):
+        j, k = _origin(streams, i), scratch[_COUNTS + i]
+        if scratch[_LEVELS + i] > 0 or (k > scratch[TRIALS + j] and not is_poisson):
+            k, streams[j] = _one(streams[_BEFORE + j], scratch, j, is_poisson, True)
+        scratch[DRAWS + j] = k
 
 
 @_inlined
@@ -140,37 +200,28 @@ def _attempt(streams: np.ndarray, scratch: np.ndarray, size: int, is_poisson: bo
     """Make one of Hörmann's trials in each packed lane. Short loops keep the CPU busy."""
     for i in range(size):
         streams[_BEFORE + i] = streams[_PACKED + i]
-        scratch[_PROPOSALS + i], stream = variates.uniform(streams[_PACKED + i])
+        scratch[_COUNTS + i], stream = variates.uniform(streams[_PACKED + i])
         scratch[_LEVELS + i], streams[_PACKED + i] = variates.uniform(stream)
     for i in range(size):
-        mean, p, u = scratch[_MEANS + i], scratch[_RARER + i], scratch[_PROPOSALS + i]
+        mean, p, u = scratch[_MEANS + i], scratch[_RARER + i], scratch[_COUNTS + i]
         deviation, edge = math.sqrt(mean * (1 - p)), u if u < 1 - u else 1 - u
         b = (0.931 if is_poisson else 1.15) + 2.53 * deviation
         a = (0.02483 if is_poisson else 0.0248) * b + (-0.059 if is_poisson else -0.0873) + 0.01 * p
         shift = (2 * a / edge + b) * (u - 0.5)
-        scratch[_PROPOSALS + i] = np.floor(shift + mean + (0.43 if is_poisson else 0.5))
+        scratch[_COUNTS + i] = np.floor(shift + mean + (0.43 if is_poisson else 0.5))
         # At its mode the Poisson probability is 1 / √(2π mean), to within the squeeze's slack.
         pole = b - (3.4 if is_poisson else 0.0)
         hat = (1.1239 * _ROOT_2PI if is_poisson else 2.83) * pole
         hat += 1.1328 * _ROOT_2PI if is_poisson else 5.1
         scratch[_LEVELS + i] *= hat * deviation * edge * edge / (pole * (a + b * edge * edge))
     for i in range(size):
-        k, mean, p = scratch[_PROPOSALS + i], scratch[_MEANS + i], scratch[_RARER + i]
+        k, mean, p = scratch[_COUNTS + i], scratch[_MEANS + i], scratch[_RARER + i]
         scratch[_LOGS + i], scratch[_SLACKS + i] = squeeze(k, mean, p)
     for i in range(size):
-        k, level = scratch[_PROPOSALS + i], scratch[_LEVELS + i]
+        k, level = scratch[_COUNTS + i], scratch[_LEVELS + i]
         upper = exp_and_expm1(scratch[_LOGS + i])[0]
         otherwise = _REJECTED if (level > upper) | (k < 0) else _UNDECIDED
-        scratch[_PROPOSALS + i] = k if level <= upper * (1 - scratch[_SLACKS + i]) else otherwise
-
-
-@_inlined
-def _pack(
-    streams: np.ndarray, scratch: np.ndarray, at: int, lane: int, stream: Stream, law: tuple
-) -> None:
-    # Unsigned indices spare Numba the test for negative ones.
-    streams[np.uint64(_PACKED + at)], streams[np.uint64(_ORIGINS + at)] = stream, lane
-    scratch[np.uint64(_MEANS + at)], scratch[np.uint64(_RARER + at)] = law
+        scratch[_COUNTS + i] = k if level <= upper * (1 - scratch[_SLACKS + i]) else otherwise
 
 
 @_kernel
@@ -187,7 +238,7 @@ def _reject(
         _attempt(streams, scratch, (count + 3) // 4 * 4, is_poisson)  # in whole vectors
         tried, count = count, 0
         for i in range(tried):
-            j, k = np.int64(streams[_ORIGINS + i]), scratch[_PROPOSALS + i]
+            j, k = _origin(streams, i), scratch[_COUNTS + i]
             stream, law = streams[_PACKED + i], (scratch[_MEANS + i], scratch[_RARER + i])
             if k == _UNDECIDED:
                 k, stream = _one(streams[_BEFORE + i], scratch, j, is_poisson, False)
@@ -195,7 +246,7 @@ def _reject(
             _pack(streams, scratch, count, j, stream, law)
             count += k == _REJECTED
     for i in range(count):
-        j = np.int64(streams[_ORIGINS + i])
+        j = _origin(streams, i)
         scratch[DRAWS + j], streams[j] = _one(streams[j], scratch, j, is_poisson, False)
 
 
@@ -213,19 +264,15 @@ def counts(
         inverts = (mean > 0) & (mean < by_inversion)
         u, after = variates.uniform(streams[j])
         is_open = inverts & (u > 1 - mean)  # or else 0 is certain, by Bernoulli's inequality
-        streams[_BEFORE + j], streams[j] = streams[j], after if inverts else streams[j]
-        scratch[_LEVELS + j], scratch[DRAWS + j] = u if is_open else -1.0, 0.0
+        # A choice here would become a masked store, which some CPUs are slow at.
+        streams[_BEFORE + j] = streams[j]
+        streams[j] += (after - streams[j]) * np.uint64(inverts)
+        scratch[_UNIFORMS + j], scratch[DRAWS + j] = u if is_open else -1.0, 0.0
         small, large = small + is_open, large + (mean >= by_inversion)
-    if small > 2 + size // 6:  # fewer are quicker one by one
-        _invert(scratch, size, is_poisson)
-        small = 0
-        for j in range(size):
-            small += scratch[_LEVELS + j] > 0
-    for j in range(size if small else 0):
-        if scratch[_LEVELS + j] > 0:
-            scratch[DRAWS + j], streams[j] = _one(
-                streams[_BEFORE + j], scratch, j, is_poisson, True
-            )
+    if small > size // 2 + 2:
+        small = _invert_all(scratch, size, is_poisson)
+    if small:
+        _invert_some(streams, scratch, size, is_poisson)
     if large:
         _reject(streams, scratch, size, is_poisson, by_inversion)
     for j in range(0 if is_poisson else size):

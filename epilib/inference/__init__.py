@@ -2,5 +2,6 @@
 
 Start at `state_space`, which joins a model to a series of cases; `estimation` has what any
 likelihood needs. The methods are in `outbreak_data` (final sizes and chains), `tsir`, `matching`
-(to trajectories, gradients or spectra) and `filtering` (with process noise). `study` compares them.
+(to trajectories, gradients or spectra), `filtering` (with process noise) and `mcmc`.
+`autoregression` is a benchmark for their likelihoods, and `study` compares them.
 """

@@ -15,9 +15,9 @@ from epilib.inference.estimation.fit import Fit
 from epilib.inference.estimation.optimise import FiniteDifferences, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.estimation.transforms import POSITIVE, Scale, to_estimation
-from epilib.inference.state_space.case_fit import reports_table
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.observation.normal_mass import BELOW_ALL, log_mass
+from epilib.inference.state_space.results.case_fit import reports_table
 
 _HIGHEST_ORDER = 8
 
@@ -80,7 +80,7 @@ def fit_autoregression(cases: Any, *, order: int = 2) -> Fit:
     --------
     >>> fit = epi.fit_autoregression(epi.datasets.boarding_school_influenza())
     >>> round(fit.log_likelihood, 1)
-    -60.0
+    -57.4
     """
     order = checks.whole("order", order, 1, _HIGHEST_ORDER)
     series = CaseSeries(cases, fewest=2 * order + 4)

@@ -98,7 +98,7 @@ def plot_reports(table: pd.DataFrame, names: Sequence[str], ax: Axes | None) -> 
     ax, size = _axes(ax), 4 if len(table) < 100 else 2
     for name, marker in zip(names, itertools.cycle("os^vD")):
         (line,) = ax.plot(table.index, table[f"fitted_{name}"], label=f"fitted {name}")
-        style = {"color": line.get_color(), "markersize": size, "linestyle": "none"}
+        style: Any = {"color": line.get_color(), "markersize": size, "linestyle": "none"}
         ax.plot(table.index, table[name], marker=marker, label=name, **style)
     ax.set(xlabel="time", ylabel="reports")
     ax.legend()
@@ -163,7 +163,7 @@ def fan_chart(runs: pd.DataFrame, cases: Any = None, *, ax: Axes | None = None) 
     median, *ends = np.quantile(runs.to_numpy(float), [0.5, 0.05, 0.95, 0.25, 0.75], axis=1)
     ax.plot(runs.index, median, "-", color="#004B75", marker="_" * lone, label="median")
     for low, high, alpha, label in [(*ends[2:], 0.35, "50%"), (*ends[:2], 0.2, "90%")]:
-        style = {"color": "#0072B2", "alpha": alpha, "linewidth": 8 * lone}
+        style: Any = {"color": "#0072B2", "alpha": alpha, "linewidth": 8 * lone}
         ax.fill_between(runs.index, low, high, label=f"{label} of runs", **style)
     if cases is not None:
         ax.plot(

@@ -5,11 +5,14 @@ import time
 import numba
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numba import njit
 from scipy import stats
 
 import epilib as epi
-from epilib.foundations import variates
+from epilib.foundations import variates, vector_variates
+from epilib.foundations.vector_variates import LANES
 
 DRAWS = 400_000
 
@@ -65,12 +68,39 @@ def test_binomial_draws(n, p):
     assert_follows(draws(1, DRAWS, float(n), p), stats.binom(int(n), p))
 
 
-def in_lanes(people, hazards, lanes_are_full=True):
-    keys = np.random.default_rng(1).integers(2**64, size=len(people), dtype=np.uint64)
-    lanes = np.zeros((6, len(people)))
-    lanes[0], lanes[1] = people, people * hazards
-    variates.binomial_exits(keys.copy(), lanes, lanes_are_full)
-    return keys, lanes[2]
+@njit
+def _in_lanes(keys, trials, chances, kind, by_inversion, size):
+    streams = np.zeros(vector_variates.STREAMS_SIZE, np.uint64)
+    scratch, out, after = np.zeros(vector_variates.SCRATCH_SIZE), np.empty(len(keys)), keys.copy()
+    for first in range(0, len(keys), size):
+        count = min(size, len(keys) - first)
+        streams[:count] = keys[first : first + count]
+        scratch[vector_variates.TRIALS :][:count] = trials[first : first + count]
+        scratch[vector_variates.CHANCES :][:count] = chances[first : first + count]
+        if kind == 2:
+            vector_variates.unit_gammas(streams, scratch, count)
+        else:
+            vector_variates.counts(streams, scratch, count, kind == 1, by_inversion)
+        out[first : first + count] = scratch[vector_variates.DRAWS :][:count]
+        after[first : first + count] = streams[:count]
+    return out, after
+
+
+def in_lanes(trials, chances=0.0, law="binomial", by_inversion=64.0, size=LANES):
+    keys = np.random.default_rng(1).integers(2**64, size=len(trials), dtype=np.uint64)
+    kind = ["binomial", "poisson", "gamma"].index(law)
+    return keys, *_in_lanes(keys, trials, chances + 0 * trials, kind, by_inversion, size)
+
+
+@njit
+def one_by_one(keys, trials, chances, is_poisson):
+    out, after = np.empty(len(keys)), keys.copy()
+    for i, key in enumerate(keys):
+        if is_poisson:
+            out[i], after[i] = variates.poisson(key, trials[i])
+        else:
+            out[i], after[i] = variates.binomial(key, trials[i], chances[i])
+    return out, after
 
 
 @pytest.mark.parametrize(
@@ -81,17 +111,51 @@ def in_lanes(people, hazards, lanes_are_full=True):
     ],
 )
 def test_binomial_draws_side_by_side(n, p):
-    _, counts = in_lanes(np.full(DRAWS, float(n)), -np.log1p(-p))
+    _, counts, _ = in_lanes(np.full(DRAWS, float(n)), p)
     assert_follows(counts, stats.binom(int(n), p))
 
 
-def test_lanes_of_every_kind_draw_what_each_would_alone():
+@pytest.mark.parametrize("law", ["binomial", "poisson"])
+@pytest.mark.parametrize(("largest", "size"), [(13, LANES), (2.5, LANES), (4, 37), (4, 3), (9, 1)])
+def test_lanes_of_every_kind_draw_what_each_would_alone(law, largest, size):
     rng = np.random.default_rng(2)
-    people = np.floor(10 ** rng.uniform(-1, 8, 3000))
-    hazards = 10 ** rng.uniform(-12, 3, 3000) * (rng.random(3000) > 0.1)
-    keys, counts = in_lanes(people, hazards, lanes_are_full=False)
-    alone = map(variates.binomial, keys, people, -np.expm1(-hazards))
-    assert counts.tolist() == [count for count, _ in alone]
+    trials = 10 ** rng.uniform(-2, largest, DRAWS)
+    trials = np.floor(trials) if law == "binomial" else trials
+    chances = np.clip(rng.uniform(-0.05, 1.02, DRAWS), 0, 1) ** rng.choice([1, 12], DRAWS)
+    keys, *found = in_lanes(trials, chances, law, variates.BY_INVERSION, size)
+    np.testing.assert_equal(found, list(one_by_one(keys, trials, chances, law == "poisson")))
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.355, 1, 7.5, 1e6])
+def test_gamma_draws_side_by_side(shape):
+    assert_follows(
+        in_lanes(np.full(DRAWS, float(shape)), law="gamma")[1], stats.gamma(shape, 0, 1 / shape)
+    )
+
+
+@given(st.floats(-700, 0) | st.floats(-1e-3, 0))
+def test_the_vector_exponential_has_every_digit(x):
+    assert vector_variates.exp_and_expm1(x) == pytest.approx(
+        (np.exp(x), np.expm1(x)), 5e-16, 1e-320
+    )
+
+
+@given(
+    st.floats(20, 1e7) | st.floats(20, 60), st.floats(1e-3, 0.5) | st.just(0.5), st.floats(-7, 7)
+)
+def test_the_squeeze_holds_the_binomial_probabilities(mean, p, deviations):
+    n = int(np.ceil(mean / p))
+    law, k = stats.binom(n, p), np.clip(round(n * p + deviations * mean**0.5), 0, n)
+    upper, width = vector_variates.squeeze(float(k), n * p, p)
+    with np.errstate(divide="ignore"):
+        assert upper - width <= np.log(law.pmf(k) / law.pmf(np.floor(n * p + p))) <= upper
+
+
+@given(st.floats(20, 1e7) | st.floats(20, 60), st.floats(-4, 7))
+def test_the_squeeze_holds_the_poisson_probabilities(mean, deviations):
+    k = round(mean + deviations * mean**0.5)
+    upper, width = vector_variates.squeeze(float(k), mean, 0.0)
+    assert upper - width <= stats.poisson.logpmf(k, mean) + np.log(2 * np.pi * mean) / 2 <= upper
 
 
 @pytest.mark.parametrize(("n", "p"), [(45, 0.5), (400, 0.06), (5e3, 0.3), (1e8, 3e-7), (1e8, 0.01)])

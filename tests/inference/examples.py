@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import sympy as sp
+from numba import njit
 
 import epilib as epi
+from epilib.dynamics.solvers.codegen import call_in_lanes
 
 S, Y, R = sp.symbols("S I R", nonnegative=True)
 beta, gamma, eta, N, I0 = sp.symbols("beta gamma eta N I0", positive=True)
@@ -31,6 +33,18 @@ CONSETT = {
     "fixed": {"gamma": 2, "k": 10, "N": 38_000},
     "step": 1 / 7,
 }
+
+
+@njit
+def _in_one_lane(address, y, counts, values):
+    call_in_lanes(address, y, 1, counts, values, values, counts[1:])
+    return counts[1]
+
+
+def compiled_log_density(reports, y, n, values):
+    """Return a report's log probability as the filters' kernels find it."""
+    address = reports._density.in_lanes()
+    return _in_one_lane(address, float(y), np.array([n, 0.0]), np.array(values, float))
 
 
 def sir_with(contacts, *parameters):

@@ -234,7 +234,7 @@ def range_code(formula: Any) -> str:
 
 
 def _compile(arguments: str, lines: Sequence[str], signature: Any, functions: dict) -> Any:
-    scope = {"math": math, "np": np, "intervals": interval_arithmetic}
+    scope: dict[str, Any] = {"math": math, "np": np, "intervals": interval_arithmetic}
     scope |= {"nan": math.nan, "inf": math.inf} | functions
     exec("\n    ".join([f"def formulas({arguments}):", *lines]), scope)
     return cfunc(signature, error_model="numpy")(scope["formulas"])

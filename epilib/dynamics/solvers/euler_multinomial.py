@@ -151,11 +151,14 @@ def _leave(process: Process, first: int, lanes: Lanes, size: int, dt: float) -> 
     ends, streams, scratch, remaining = process.ends, lanes.streams, lanes.scratch, lanes.remaining
     people, last = lanes.tallies[ends[first, 0]], _sum_exits(ends, first, lanes, size, dt)
     for j in range(size):
-        hazard = scratch[CHANCES + j] / people[j] if people[j] > 0 else 0.0
-        chance = min(hazard, 0.999)
-        if not process.linear_exits:
-            chance = -vector_variates.exp_and_expm1(-hazard)[1]
-        scratch[TRIALS + j], scratch[CHANCES + j] = people[j], chance
+        scratch[TRIALS + j] = people[j]
+        scratch[CHANCES + j] /= max(people[j], 1.0)
+    if process.linear_exits:
+        for j in range(size):
+            scratch[CHANCES + j] = min(scratch[CHANCES + j], 0.999)
+    else:
+        for j in range(size):
+            scratch[CHANCES + j] = -vector_variates.exp_and_expm1(-scratch[CHANCES + j])[1]
     vector_variates.counts(streams, scratch, size, False, process.by_inversion)
     for j in range(size):
         remaining[j] = scratch[DRAWS + j]
@@ -165,7 +168,7 @@ def _leave(process: Process, first: int, lanes: Lanes, size: int, dt: float) -> 
             _sum_exits(ends, f, lanes, size, 1.0)
             for j in range(size):
                 total, scratch[TRIALS + j] = scratch[CHANCES + j], remaining[j]
-                scratch[CHANCES + j] = rates[j] / total if total > 0 else 1.0
+                scratch[CHANCES + j] = rates[j] / (total + 1e-300)
             vector_variates.counts(streams, scratch, size, False, variates.BY_INVERSION)
             for j in range(size):
                 rates[j], remaining[j] = scratch[DRAWS + j], remaining[j] - scratch[DRAWS + j]
@@ -227,10 +230,13 @@ def advance(
         _euler_multinomial(process, lanes, size, dt)
     for f in range(m):  # the rates are now the numbers of people moved
         source, target, total = tallies[ends[f, 0]], tallies[ends[f, 1]], tallies[f - m]
-        people = lanes.rates[f]
+        people, overflows = lanes.rates[f], 0
         for j in range(size):
             source[j] -= people[j]
             target[j] += people[j]
         for j in range(size):
             total[j] += people[j]
-            faults[j] = t if (total[j] > LARGEST_COUNT) & (t < faults[j]) else faults[j]
+            overflows += total[j] > LARGEST_COUNT
+        for j in range(size if overflows else 0):
+            if total[j] > LARGEST_COUNT:
+                faults[j] = min(faults[j], t)

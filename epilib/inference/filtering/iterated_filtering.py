@@ -26,11 +26,11 @@ from epilib.inference.filtering.if2 import IF2, REPLICATES, Searches
 from epilib.inference.filtering.laplace import assess_step
 from epilib.inference.filtering.particle_filter import filtered, forecaster
 from epilib.inference.filtering.particles import checked_work, keys, repeatable, repeatable_theta
-from epilib.inference.state_space import plausibility, prediction
-from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import CaseFit
+from epilib.inference.state_space.results.transmission import Transmission
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

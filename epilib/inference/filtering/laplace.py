@@ -28,11 +28,11 @@ from epilib.inference.matching.trajectory_search import (
     scattered,
     search_trajectories,
 )
-from epilib.inference.state_space import plausibility, prediction
-from epilib.inference.state_space.case_fit import CaseFit, reports_table
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import CaseFit, reports_table
+from epilib.inference.state_space.results.transmission import Transmission
 
 _QUICK = 20_000  # steps × parameters³, up to which all the profiles take a few seconds
 _NUDGE = 1e-5  # on the estimation scales

@@ -31,10 +31,10 @@ from epilib.inference.filtering.particles import (
     logmeanexp,
     repeatable_theta,
 )
-from epilib.inference.state_space.case_fit import plot_diagnostics
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.prediction import Forecaster
+from epilib.inference.state_space.results.case_fit import plot_diagnostics
+from epilib.inference.state_space.results.prediction import Forecaster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

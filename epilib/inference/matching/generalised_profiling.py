@@ -20,11 +20,11 @@ from epilib.inference.estimation.optimise import Evaluation, Search
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood, Wald
 from epilib.inference.matching.collocation import Collocation, Terms
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
-from epilib.inference.state_space import plausibility, prediction
-from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import CaseFit
+from epilib.inference.state_space.results.transmission import Transmission
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4)
 _MOST_FORECASTS = 200

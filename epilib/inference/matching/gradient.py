@@ -14,9 +14,10 @@ from epilib.inference.estimation.optimise import inverse
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood, Wald
 from epilib.inference.estimation.transforms import POSITIVE
 from epilib.inference.matching.gradient_regression import Regression
-from epilib.inference.state_space import plausibility, seasonality
-from epilib.inference.state_space.case_fit import CaseFit
+from epilib.inference.state_space import seasonality
 from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.results import plausibility
+from epilib.inference.state_space.results.case_fit import CaseFit
 from epilib.inference.tsir import bootstrap
 from epilib.inference.tsir.reconstruction import reconstruct
 

@@ -19,12 +19,12 @@ from epilib.inference.estimation.transforms import (
     to_estimation,
     to_natural,
 )
-from epilib.inference.state_space import prediction
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
+from epilib.inference.state_space.results import prediction
+from epilib.inference.state_space.results.transmission import PHASES
 from epilib.inference.state_space.seasonality import Season
-from epilib.inference.state_space.transmission import PHASES
 from epilib.inference.tsir import bootstrap
 from epilib.inference.tsir.reconstruction import Reconstruction
 

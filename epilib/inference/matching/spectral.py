@@ -21,11 +21,12 @@ from epilib.inference.matching.trajectory_search import (
     scattered,
     search_trajectories,
 )
-from epilib.inference.state_space import plausibility, prediction
-from epilib.inference.state_space.case_fit import CaseFit
-from epilib.inference.state_space.model import STEPS_BETWEEN_REPORTS, StateSpaceModel
+from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import CaseFit
+from epilib.inference.state_space.results.transmission import Transmission
+from epilib.inference.state_space.specification import STEPS_BETWEEN_REPORTS
 
 _BANDS = 24
 _NUDGE = 2.5  # standard errors to each side, for the slopes

@@ -15,11 +15,11 @@ from epilib.foundations import checks
 from epilib.inference.estimation import multistart
 from epilib.inference.estimation.profile_likelihood import ProfileLikelihood
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
-from epilib.inference.state_space import plausibility, prediction
-from epilib.inference.state_space.case_fit import CaseFit, reports_table
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import CaseFit, reports_table
+from epilib.inference.state_space.results.transmission import Transmission
 
 _QUICK = 8_000  # rows × parameters², up to which all the profiles take a few seconds
 

@@ -19,13 +19,13 @@ from epilib.inference.estimation.optimise import (
     maximise_locally,
     penalised,
 )
-from epilib.inference.state_space import plausibility
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.densities import Standard
+from epilib.inference.state_space.results import plausibility
 
 _FORGIVING = 2.0  # a dispersion under which a report may be half or twice its mean
 _WIDTH = 2.5  # a guess may be this far off on its estimation scale: a factor of 12
-_HOPS = (0.7, 1.2, 0.3, 2.0)  # sizes, on the estimation scales
+_HOPS = (0.7, 1.2, 0.3, 0.55, 2.0, 0.85)  # sizes, on the estimation scales
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Starts:
     def __init__(self, ssm: StateSpaceModel, progress: Progress, effort: float = 1.0) -> None:
         self.ssm, self._progress = ssm, progress
         # In solutions with their sensitivities, of which a short series can afford more.
-        self.effort = effort * min(700 + 150_000 / len(ssm.series.times), 2_500)
+        self.effort = effort * min(1_100 + 150_000 / len(ssm.series.times), 2_500)
         self._forgiving = forgiving = copy.copy(ssm)
         rates = [one.reporting_rate(ssm.values(ssm.theta0)) for one in ssm.observed]
         pairs = zip(ssm.observed, rates, strict=True)
@@ -254,6 +254,6 @@ def search_trajectories(
         # Binomial noise has walls, so even a local search needs leading in.
         first = [ssm.theta0][any(one.density.is_capped for one in ssm.observed) :]
         candidates = itertools.chain(first, source.candidates(search, starts is None))
-        patience = np.clip(300 / len(ssm.series.times), 1, 4)
+        patience = np.clip(300 / len(ssm.series.times), 1.7, 4)
         multistart.explore(search, candidates, starts, rough.misfit, 5, patience)
     return search.continued(likelihood)

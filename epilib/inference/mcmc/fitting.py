@@ -30,10 +30,11 @@ from epilib.inference.matching.trajectory_search import TrajectoryLikelihood
 from epilib.inference.mcmc import odes
 from epilib.inference.mcmc.metropolis import BATCH, CANDIDATES, Chains
 from epilib.inference.mcmc.posterior import Posterior
-from epilib.inference.state_space import parameters, plausibility, prediction, seasonality
-from epilib.inference.state_space.case_fit import reports_table
+from epilib.inference.state_space import parameters, seasonality
 from epilib.inference.state_space.model import StateSpaceModel
 from epilib.inference.state_space.observation.reports import Reports
+from epilib.inference.state_space.results import plausibility, prediction
+from epilib.inference.state_space.results.case_fit import reports_table
 
 _NO_START = "no values tried allow the data; give a start, or other priors."
 _MOST_ROWS = 2e9  # of the ODEs' solutions, in all

@@ -9,7 +9,7 @@ from epilib.inference.estimation.optimise import Evaluation, Maximum, Search
 from epilib.inference.matching.trajectory_search import TrajectoryLikelihood, search_trajectories
 from epilib.inference.mcmc.metropolis import log_prior
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.prediction import loglik_and_counts
+from epilib.inference.state_space.results.prediction import loglik_and_counts
 
 _NUDGE = 1e-4
 _RIVAL = 5.0  # a mode that is lower by less than this may hold a share of the posterior

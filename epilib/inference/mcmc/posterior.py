@@ -11,10 +11,10 @@ import pandas as pd
 
 from epilib.foundations import checks
 from epilib.inference.estimation.transforms import to_estimation
-from epilib.inference.state_space import prediction
-from epilib.inference.state_space.case_fit import CaseFit
 from epilib.inference.state_space.model import StateSpaceModel
-from epilib.inference.state_space.transmission import Transmission
+from epilib.inference.state_space.results import prediction
+from epilib.inference.state_space.results.case_fit import CaseFit
+from epilib.inference.state_space.results.transmission import Transmission
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

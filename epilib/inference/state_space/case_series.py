@@ -109,7 +109,7 @@ class CaseSeries:
     @property
     def reported(self) -> np.ndarray:
         """Which rows have a report in some series."""
-        return ~np.isnan([*self.counts.values()]).all(axis=0)
+        return np.sum(~np.isnan([*self.counts.values()]), axis=0) > 0
 
     def moments(self, name: str, times: Sequence, begin: float) -> list[float]:
         """Return the times of a covariate on the fit's clock, for a model that starts at `begin`.

@@ -61,9 +61,9 @@ def _signed_factors(formula: sp.Expr, time: sp.Symbol | None) -> list[sp.Expr]:
     factors = [base for base, exponent in powers if exponent.is_number and not exponent.is_even]
     found = []
     for factor in factors:  # a formula in cases, such as term and holiday, has to hold in each
-        switch = min(factor.atoms(sp.Piecewise), key=sp.default_sort_key, default=None)
-        tests = sp.Tuple(*(test for _, test in switch.args)) if switch is not None else None
-        if tests is None or tests.free_symbols != {time} or factor.count(sp.Piecewise) > 4:
+        switch = min(factor.atoms(sp.Piecewise), key=sp.default_sort_key, default=sp.Tuple())
+        tests = sp.Tuple(*(test for _, test in switch.args))
+        if tests.free_symbols != {time} or factor.count(sp.Piecewise) > 4:
             found.append(factor)
             continue
         for value, _ in switch.args:

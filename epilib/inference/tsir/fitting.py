@@ -14,9 +14,10 @@ from epilib.foundations.checks import Seed
 from epilib.inference.estimation.optimise import Evaluation
 from epilib.inference.estimation.profile_likelihood import Curve, Wald
 from epilib.inference.estimation.transforms import POSITIVE, Scale
-from epilib.inference.state_space import plausibility, seasonality
-from epilib.inference.state_space.case_fit import CaseFit
+from epilib.inference.state_space import seasonality
 from epilib.inference.state_space.case_series import CaseSeries
+from epilib.inference.state_space.results import plausibility
+from epilib.inference.state_space.results.case_fit import CaseFit
 from epilib.inference.state_space.seasonality import HOLIDAYS, Calendar
 from epilib.inference.tsir import bootstrap, simulation
 from epilib.inference.tsir.reconstruction import reconstruct

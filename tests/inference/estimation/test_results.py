@@ -148,7 +148,10 @@ def test_a_stepped_parameter_takes_dates(kind):
     for given in (steps, pd.Series(steps), {20: 0.4, 28: 0.7}):
         assert_allclose(fit(DATED, given).estimates, plain, 1e-5)
     with pytest.raises(ValueError, match="from the model's start, at 1978-01-21"):
-        fit(DATED, {kind("1978-01-22"): 0.4})
+        fit(DATED, {kind("1978-01-23"): 0.4})
+    from_first_row = fit(DATED, {kind("1978-01-22"): 0.4, kind("1978-01-29"): 0.7})
+    assert_allclose(from_first_row.estimates, plain, 1e-5)
+    assert "gamma has its first value before 1978-01-22" in from_first_row.clock
 
 
 def test_a_step_may_be_a_timedelta():

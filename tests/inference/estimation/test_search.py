@@ -146,9 +146,10 @@ def test_london_reaches_its_best_known_maximum_and_keeps_the_others(beta):
     assert_allclose(maxima.loc[0, fit.estimates.index].astype(float), fit.estimates)
 
 
-def test_real_boston_reaches_its_best_known_maximum_and_does_not_vouch_for_it():
+@pytest.mark.parametrize("beta", [12, 12.001, 30])
+def test_real_boston_reaches_its_best_known_maximum_and_does_not_vouch_for_it(beta):
     boston = epi.datasets.us_measles("Boston").query("1920 <= time < 1941")
-    fit = fit_measles(boston, 12, {"rho": 0.4, "S0": 54_000, "I0": 1_000})
+    fit = fit_measles(boston, beta, {"rho": 0.4, "S0": 54_000, "I0": 1_000})
     assert fit.log_likelihood > -2982.5
     assert not fit.converged
     assert "a higher maximum may exist" in fit.message

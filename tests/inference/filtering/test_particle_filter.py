@@ -17,7 +17,7 @@ from scipy import stats
 import epilib as epi
 from epilib.inference.filtering import bootstrap_kernel
 from epilib.inference.filtering.particles import logmeanexp
-from epilib.inference.state_space import observation
+from tests.inference.examples import compiled_log_density
 
 FLU = epi.datasets.boarding_school_influenza()
 IN_BED = epi.Reports(of="prevalence", noise="negative_binomial")
@@ -168,11 +168,10 @@ def test_the_compiled_density_is_scipys(noise, y, n, rho, dispersion):
         right = stats.binom.logpmf(y, n, rho)
     else:
         right = stats.betabinom.logpmf(y, n, *shapes)
-    constant, varying = (part.ctypes for part in observation._compiled_density(noise))
-    found = constant(y, dispersion) + varying(y, n, rho, dispersion)
+    reports = epi.Reports(of="incidence", noise=noise)
+    found = compiled_log_density(reports, y, n, [rho, dispersion])
     assert found == pytest.approx(right, rel=1e-9, abs=1e-5)
     values = {"rho": rho, "k": dispersion, "theta": dispersion}
-    reports = epi.Reports(of="incidence", noise=noise)
     assert found == pytest.approx(reports.log_likelihood(y, n, values), rel=1e-9, abs=1e-5)
 
 
@@ -181,7 +180,7 @@ def test_resampling_gives_each_particle_its_share_rounded_up_or_down(logs, key):
     logs, record = np.array([*logs, 0.0]) - 5_000, np.zeros((1, 2))
     size, shares = len(logs), np.exp(logs + 5_000) / np.exp(logs + 5_000).sum()
     parents, states = np.zeros((2, size), np.int64), np.zeros((2, size, 1))
-    particles = bootstrap_kernel.ParticleArrays(states, states, parents, 0 * shares, logs)
+    particles = bootstrap_kernel.ParticleArrays(states, states, parents, 0 * shares[None], logs)
     assert bootstrap_kernel.resample(particles, np.uint64(key), 0, record)
     assert (abs(np.bincount(parents[1], minlength=size) - size * shares) < 1).all()
     assert record[0, 1] == pytest.approx(1 / (shares @ shares))

@@ -37,13 +37,20 @@ def test_samples_follow_the_scores_at_a_fractional_count(noise):
     assert (abs(shares - law) <= 4.5 * np.sqrt(law / 50_000) + 2e-5).all()
 
 
-@given(st.sampled_from(list(PEERS)), st.integers(0, 40), st.floats(0.1, 0.9), st.integers(0, 60))
+@given(
+    st.sampled_from([*PEERS, "rounded_normal"]),
+    st.integers(0, 40),
+    st.floats(0.1, 0.9),
+    st.integers(0, 60),
+)
 def test_derivatives_match_differences(noise, cases, rho, whole):
     point, y = np.array([whole + 0.4, rho, 3.0]), np.array([float(cases)])
-    _, *slopes = reports(noise)._score(y, point[:1], *point[1:])
-    for nudge, slope in zip(1e-6 * np.eye(3), slopes, strict=True):
+    size = 1 + len(reports(noise).parameters)
+    _, *slopes = reports(noise)._density.score(y, point[:1], point[1:size])
+    for nudge, slope in zip(1e-6 * np.eye(size, 3), slopes, strict=True):
         high, low = (
-            reports(noise)._score(y, x[:1], *x[1:])[0] for x in (point + nudge, point - nudge)
+            reports(noise)._density.score(y, x[:1], x[1:size])[0]
+            for x in (point + nudge, point - nudge)
         )
         assert slope == pytest.approx((high - low) / 2e-6, rel=1e-5, abs=1e-5)
 

@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 from sympy.codegen.cfunctions import log1p
+from sympy.codegen.numpy_nodes import logaddexp
 
 from epilib.dynamics.solvers import codegen
 from epilib.foundations import checks
@@ -33,9 +34,10 @@ Y, (N,) = codegen.TIME, codegen.numbered("x", 1)
 RHO, D = codegen.numbered("p", 2)
 
 _LARGEST_DISPERSION = 1e10
-_IN_KERNELS = {
+IN_KERNELS: dict[type, Callable] = {
     sp.loggamma: math.lgamma,
     log1p: math.log1p,
+    logaddexp: np.logaddexp,
     sp.erfc: math.erfc,
     sp.UnevaluatedExpr: float,
     log_normal_mass: normal_mass.compiled_log_mass,
@@ -50,7 +52,10 @@ _IN_NUMPY = {
 
 def lambdified(arguments: Sequence[sp.Symbol], formulas: Any) -> Callable:
     """Return formulas of a density as a function of arrays."""
-    return sp.lambdify(arguments, formulas, [_IN_NUMPY, "scipy", "numpy"], cse=True)
+    function = sp.lambdify(arguments, formulas, [_IN_NUMPY, "scipy", "numpy"], cse=True)
+    if not sp.Tuple(*sp.flatten([formulas])).has(sp.And, sp.Or):
+        return function
+    return lambda *arrays: function(*np.broadcast_arrays(*arrays))  # SymPy stacks the conditions
 
 
 class Density(ABC):
@@ -89,7 +94,7 @@ class Density(ABC):
         """Return the address of the log probability, or of another formula, compiled for lanes."""
         with codegen.COMPILING:
             if (key := (tuple(varied), formula)) not in self._in_lanes:
-                code = codegen.LaneCode(1, key[0], _IN_KERNELS)
+                code = codegen.LaneCode(1, key[0], IN_KERNELS)
                 result = code(self.guarded if formula is None else formula)
                 self._in_lanes[key] = code.compile([f"out[j] = {result}"], len(self.scales))
         return self._in_lanes[key].address
@@ -205,7 +210,7 @@ class Standard(Density):
             )
 
     @cached_property
-    def guarded(self) -> sp.Expr:  # type: ignore[override]
+    def guarded(self) -> sp.Expr:
         """Spell out the certain and the impossible reports."""
         certain, impossible = sp.Eq(RHO * N, 0) & sp.Eq(Y, 0), sp.Eq(RHO * N, 0)
         if self.is_capped:

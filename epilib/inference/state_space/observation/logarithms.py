@@ -1,13 +1,15 @@
 """The logarithm of a user's probability function, in a form that cannot underflow."""
 
 import functools
+from collections.abc import Callable
 
 import sympy as sp
-from sympy.codegen.cfunctions import log1p
+from sympy.codegen.numpy_nodes import logaddexp
 
 from epilib.inference.state_space.observation.normal_mass import BELOW_ALL, log_normal_mass
 
-_AS_GAMMAS = {
+# The arguments of the gamma functions above and below the line.
+_AS_GAMMAS: dict[type, Callable] = {
     sp.factorial: lambda x: ([x + 1], []),
     sp.gamma: lambda x: ([x], []),
     sp.binomial: lambda a, b: ([a + 1], [b + 1, a - b + 1]),
@@ -41,13 +43,6 @@ def _of_normal_interval(formula: sp.Expr) -> sp.Expr | None:
     return None
 
 
-def _of_sum(a: sp.Expr, b: sp.Expr) -> sp.Expr:
-    """Return log(eᵃ + eᵇ)."""
-    none = sp.Le(a, BELOW_ALL, evaluate=False)
-    first, second = (x + log1p(sp.exp(y - x)) for x, y in [(a, b), (b, a)])
-    return _cases((b, none), (first, sp.Ge(a, b, evaluate=False)), (second, True))
-
-
 def logarithm(formula: sp.Expr) -> sp.Expr:
     """Return the logarithm, with products as sums and factorials as log-gammas."""
     kind = type(formula)
@@ -74,7 +69,7 @@ def logarithm(formula: sp.Expr) -> sp.Expr:
         rest = sp.Mul(*(factor for factor in formula.args if factor not in apart))
         return sp.Add(*map(logarithm, apart), 0 if rest == 1 else logarithm(rest))
     if kind is sp.Add and not any(term.could_extract_minus_sign() for term in formula.args):
-        return functools.reduce(_of_sum, map(logarithm, formula.args))
+        return functools.reduce(logaddexp, map(logarithm, formula.args))
     return sp.log(_plain(formula), evaluate=False)
 
 

@@ -13,7 +13,7 @@ from epilib.dynamics.solvers import codegen
 from epilib.foundations import checks
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation.transforms import SHARE, Scale
-from epilib.inference.state_space.observation.densities import Density, N, Y, lambdified
+from epilib.inference.state_space.observation.densities import IN_KERNELS, Density, N, Y, lambdified
 from epilib.inference.state_space.observation.logarithms import logarithm
 from epilib.inference.state_space.observation.normal_mass import BELOW_ALL
 
@@ -67,12 +67,18 @@ class FromPmf(Density):
         ours = dict(zip([pmf.y, pmf.n, *own], [Y, N, *self.symbols], strict=True))
         self.formula = self.guarded = logarithm(_compilable(pmf.formula).xreplace(ours))
         try:
-            self.in_lanes()
+            codegen.LaneCode(1, (), IN_KERNELS)(self.formula)
         except ValueError as error:
             advice = ", factorial, gamma, beta, binomial and KroneckerDelta"
             raise ValueError(f"expr {error}{advice}".replace("a rate", "it")) from None
         self._logs = lambdified((Y, N, *self.symbols), self.formula)
         values = self._allowed_values()
+        if np.isinf(self._at(_FIRST, 0.0, values)).all():  # 0 / 0, say: none is reported of none
+            cases = (0, sp.Eq(N, 0) & sp.Eq(Y, 0)), (10 * BELOW_ALL, sp.Eq(N, 0))
+            self.guarded = sp.Piecewise(*cases, (self.formula, True), evaluate=False)
+            self._logs = lambdified((Y, N, *self.symbols), self.guarded)
+        if fault := self._fault(values):
+            raise ValueError(fault)
         for i, symbol in enumerate(own):
             negative, large = (
                 not self._fault([*values[:i], x, *values[i + 1 :]]) for x in (-0.43, 1.71)
@@ -86,15 +92,18 @@ class FromPmf(Density):
 
     def _allowed_values(self) -> list[float]:
         """Return values at which the formula is a pmf, trying shares first; or else refuse it."""
-        options = [(0.37 / 1.3**i, 2.3 + 0.7 * i) for i in range(len(self.scales))]
-        for values in itertools.islice(itertools.product(*options), 32):
-            if not self._fault(values):
+        options = [(0.37 / 1.3**i, 2.3 + 0.7 * i, 50.0 + 10 * i) for i in range(len(self.scales))]
+        for values in sorted(itertools.product(*options), key=sum)[:80]:
+            if not self._fault(values, _TRIAL_COUNTS[:-1]):
                 return list(values)
-        raise ValueError(self._fault([share for share, _ in options]))
+        raise ValueError(self._fault([share for share, *_ in options]))
 
     @np.errstate(all="ignore")
     def _at(self, cases: Any, counts: Any, values: Sequence[float]) -> np.ndarray:
-        logs = self._logs(cases, counts, *np.array(values, float)) + 0.0 * cases
+        logs = (
+            self._logs(np.asarray(cases), np.asarray(counts), *np.array(values, float))
+            + 0.0 * cases
+        )
         return np.where(logs > BELOW_ALL, logs, -np.inf)
 
     def _mode(self, count: float, values: Sequence[float]) -> float:

@@ -12,9 +12,9 @@ import sympy as sp
 from epilib.dynamics.solvers.codegen import evaluate
 from epilib.dynamics.solvers.schedule import Schedule
 from epilib.inference.estimation.multistart import Misfit
-from epilib.inference.state_space import transmission
 from epilib.inference.state_space.case_series import CaseSeries
 from epilib.inference.state_space.model import StateSpaceModel
+from epilib.inference.state_space.results import transmission
 
 # ODEs mimic an epidemic that took off late by a fraction of a case, but not by less than this.
 FEWEST_IN_ODES = 0.1

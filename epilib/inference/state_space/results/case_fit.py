@@ -15,7 +15,7 @@ from epilib.foundations.checks import Seed
 from epilib.foundations.progress import Progress
 from epilib.inference.estimation.fit import Fit
 from epilib.inference.state_space.case_series import CaseSeries
-from epilib.inference.state_space.prediction import Forecaster, by_run
+from epilib.inference.state_space.results.prediction import Forecaster, by_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,7 +207,7 @@ class CaseFit(Fit):
         ...     fixed={"N": 763, "I0": 1, "rho": 1},
         ... )
         >>> fit.forecast(steps=2, rng=1).median(axis=1).round(-1).to_dict()
-        {11.0: 60.0, 12.0: 40.0}
+        {11.0: 90.0, 12.0: 60.0}
         """
         if self._forecaster is None:
             raise ValueError(
