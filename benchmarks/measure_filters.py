@@ -1,10 +1,11 @@
-"""Speed of the particle filter and of IF2 on the influenza outbreak, and the filter's memory.
+"""Speed of the particle filter on influenza and measles, and of IF2; and the filter's memory.
 
-R's pomp is measured if Rscript can load it. So is pypomp, if the Python named by PYPOMP_PYTHON (by
-default this one) can import it.
+R's pomp, and odin2 with dust2, are measured if Rscript can load them. So is pypomp, if the Python
+named by PYPOMP_PYTHON (by default this one) can import it.
 """
 
 import contextlib
+import json
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 
+import he2010
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -25,6 +27,7 @@ IN_BED = epi.Reports(of="prevalence", noise="negative_binomial")
 RATES, KNOWN = {"beta": 1.9, "gamma": 0.5}, {"N": 763, "I0": 1, "rho": 0.95, "k": 20}
 PEERS = {
     "pomp": ["Rscript", HERE / "peer_pomp.R"],
+    "dust2": ["Rscript", HERE / "peer_odin.R"],
     "pypomp": [os.environ.get("PYPOMP_PYTHON", sys.executable), HERE / "peer_pypomp.py"],
 }
 
@@ -81,18 +84,32 @@ def running_peers(stack):
     return peers
 
 
+def compare(task, ours, rivals, right, tolerance):
+    """Check that all give the right answer, and print a row for each rival."""
+    np.testing.assert_allclose([f() for f in (ours, *rivals.values())], right, atol=tolerance)
+    fast, *slow = side_by_side(ours, *rivals.values())
+    for name, time in zip(rivals, slow, strict=True):
+        print(f"| {task} | {name} | {time:.2f} s | {fast:.2f} s | {time / fast:.1f}× |", flush=True)
+
+
+def measles(town):
+    """Filter the model of He et al."""
+    return he2010.filter_at(town, rng=1).log_likelihood
+
+
 def main():
     """Print the tables."""
     os.environ["EPILIB_PROGRESS"] = "0"
     with contextlib.ExitStack() as stack:
         peers = running_peers(stack)
-        for task, ours, right in [("filter", filter_, -60.53), ("iterate", iterate, 1.89)]:
-            rivals = {name: partial(peer, task) for name, peer in peers.items()}
-            rivals |= {"NumPy": by_numpy} if task == "filter" else {}
-            np.testing.assert_allclose([f() for f in (ours, *rivals.values())], right, atol=0.08)
-            fast, *slow = side_by_side(ours, *rivals.values())
-            for name, time in zip(rivals, slow, strict=True):
-                print(f"| {task} | {name} | {time:.2f} s | {fast:.2f} s | {time / fast:.1f}× |")
+        rivals = {name: partial(peer, "filter") for name, peer in peers.items()}
+        compare("influenza filter", filter_, rivals | {"NumPy": by_numpy}, -60.53, 0.08)
+        rivals = {name: partial(peer, "iterate") for name, peer in peers.items() if name != "dust2"}
+        compare("influenza IF2", iterate, rivals, 1.89, 0.08)
+        for town, right in [("London", -3799), ("Hastings", -1583.5)] * ("pypomp" in peers):
+            theirs = {x.replace("_se", "SE"): v for x, v in he2010.estimates(town).items()}
+            rivals = {"pypomp": partial(peers["pypomp"], f"{town} {json.dumps(theirs)}")}
+            compare(f"{town} filter", partial(measles, town), rivals, right, 6)
     for rows in (14, 1_400):
         cases = pd.DataFrame({"time": range(1, rows + 1)}).join(FLU["cases"])
         tracemalloc.start()

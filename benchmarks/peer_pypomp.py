@@ -1,11 +1,14 @@
-"""The influenza filter and IF2 in pypomp, answering as `peer_pomp.R` does."""
+"""The influenza filter and IF2 in pypomp, and its own model of He et al., as in `peer_pomp.R`."""
 
+import functools
+import json
 import sys
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 import pypomp
+from pypomp.models.measles.uk_measles import UKMeasles
 
 PARTICLES = {"filter": 50_000, "iterate": 2_000}
 
@@ -30,6 +33,14 @@ def dmeas(Y_, X_, theta_, covars, t):
     return jax.scipy.stats.nbinom.logpmf(Y_["cases"], 20, 20 / (20 + 0.95 * X_["I"] + 1e-4))
 
 
+@functools.cache
+def measles(task):
+    """Return the model "001" for a town, at the estimates that follow its name."""
+    town, estimates = task.split(maxsplit=1)
+    theta = pypomp.PompParameters(json.loads(estimates))
+    return UKMeasles.pomp(town, theta, model="001", clean=True)
+
+
 def main():
     """Answer each line of input."""
     cases = [float(count) for count in input().split()]
@@ -45,6 +56,10 @@ def main():
     walk = pypomp.RWSigma({"beta": 0.02, "gamma": 0.02}).geometric_cooling(0.5)
     for seed, task in enumerate(map(str.strip, sys.stdin)):
         options = {"key": jax.random.key(seed), "theta": start}
+        if task not in PARTICLES:
+            measles(task).pfilter(5_000, key=options["key"])
+            print(measles(task).results()["logLik"].iloc[-1], flush=True)
+            continue
         if task == "filter":
             flu.pfilter(PARTICLES[task], **options)
         else:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from epilib.foundations import checks
@@ -19,6 +20,12 @@ def _axes(ax: Axes | None) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"ax must be Matplotlib axes or None, not {checks.shown(ax)}")
     return ax or subplots()[1]
+
+
+def _label_times(ax: Axes, times: pd.Index) -> None:
+    ax.set_xlabel("time")
+    if times.dtype.kind == "M":  # whole dates would run into each other
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def plot_law(
@@ -100,14 +107,16 @@ def plot_reports(table: pd.DataFrame, names: Sequence[str], ax: Axes | None) -> 
         (line,) = ax.plot(table.index, table[f"fitted_{name}"], label=f"fitted {name}")
         style: Any = {"color": line.get_color(), "markersize": size, "linestyle": "none"}
         ax.plot(table.index, table[name], marker=marker, label=name, **style)
-    ax.set(xlabel="time", ylabel="reports")
+    _label_times(ax, table.index)
+    ax.set_ylabel("reports")
     ax.legend()
     return ax
 
 
 def plot_diagnostics(reports: pd.DataFrame, benchmark: pd.Series | None) -> np.ndarray:
     """Draw conditional log-likelihoods, any lead over a benchmark's, and any effective sizes."""
-    panels = {"conditional\nlog-likelihood": (logliks := reports["log_likelihood"])}
+    logliks = reports["log_likelihood"]
+    panels = {"conditional\nlog-likelihood": logliks.where(logliks != 0)}  # a gap scores 0
     if benchmark is not None:
         panels["total lead over\nthe benchmark"] = (logliks - benchmark).cumsum()
     if sizes := "effective_size" in reports:
@@ -120,7 +129,8 @@ def plot_diagnostics(reports: pd.DataFrame, benchmark: pd.Series | None) -> np.n
         ax.set_ylabel(label)
     if benchmark is not None:
         axes[1].axhline(0, color="0.3", linewidth=0.8, linestyle=":")
-    axes[-1].set(xlabel="time", yscale="log" if sizes else "linear")
+    _label_times(axes[-1], reports.index)
+    axes[-1].set_yscale("log" if sizes else "linear")
     return axes
 
 
@@ -169,8 +179,10 @@ def fan_chart(runs: pd.DataFrame, cases: Any = None, *, ax: Axes | None = None) 
         ax.plot(
             cases.index, cases, "k.", markersize=6 if len(cases) < 100 else 2.5, label="observed"
         )
-    ax.set(xlabel="time", ylabel="reports")
-    ax.legend()
+    _label_times(ax, runs.index)
+    ax.set_ylabel("reports")
+    for patch in ax.legend().get_patches():
+        patch.set_linewidth(0)
     return ax
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
-from scipy import linalg, signal, stats
+from scipy import signal, stats
 
 import epilib as epi
 from benchmarks import coverage_of_forecasts, he2010
@@ -114,7 +114,14 @@ def test_consetts_week_21_is_foreseen():
     values = CONSETT["fixed"] | {"beta": 3.629, "rho": 0.0557, "eta": 0.6126}
     result = epi.particle_filter(*data, parameters=values, step=1 / 7, rng=1)
     runs = result.forecast(steps=1, runs=4_000, rng=1)
-    assert_allclose(runs.loc[21].quantile([0.05, 0.5, 0.95]), [17, 39, 75], rtol=0.15)
+    blank = CONSETT["cases"][:21].assign(cases=data[0]["cases"])
+    paths = epi.particle_filter(
+        blank, *data[1:], parameters=values, step=1 / 7, paths=4_000, rng=2
+    ).paths
+    right = data[2].sample(data[2].true_counts(paths), values, rng=1).xs(21, level="time")
+    low, middle, high = runs.loc[21].quantile([0.05, 0.5, 0.95])
+    assert_allclose([low, middle, high], right.quantile([0.05, 0.5, 0.95]), rtol=0.1)
+    assert 15 < low < CONSETT["cases"]["cases"][20] < high < 85
 
 
 @pytest.mark.parametrize("method", ["filter", "trajectory", "Laplace"])
@@ -187,21 +194,19 @@ def test_a_fits_conditional_log_likelihoods_sum_to_its_own(method):
     assert ax.lines[0].get_ydata().sum() == pytest.approx(fit.log_likelihood)
 
 
-def test_with_large_counts_the_benchmark_is_the_exact_normal_likelihood_with_its_jacobian():
-    logs = (
-        12 + signal.lfilter([0.3], [1, -1.2, 0.5], np.random.default_rng(1).normal(size=400))[100:]
-    )
+def test_with_large_counts_the_benchmark_is_weighted_least_squares_with_its_jacobian():
+    logs = 12 + signal.lfilter([0.3], [1, -1.2, 0.5], np.random.default_rng(1).normal(size=300))
     table = pd.DataFrame({"time": range(300), "cases": np.expm1(logs).round()})
-    table.loc[[0, 1, 297, 298], "cases"] = None
-    fit, seen = epi.fit_autoregression(table), table["cases"].dropna()
-    mean, sd, first, second = fit.estimates
-    assert (first * (1 - second), second) == pytest.approx((1.2, -0.5), abs=0.12)
-    response = signal.lfilter([1], [1, -first * (1 - second), -second], np.eye(1, 2_000)[0])
-    lags = np.correlate(response, response, "full")[1_999:][:300]
-    covariance = sd**2 * linalg.toeplitz(lags / lags[0])[np.ix_(seen.index, seen.index)]
-    right = stats.multivariate_normal.logpdf(np.log1p(seen) - mean, cov=covariance)
+    table.loc[[0, 100, 101], "cases"] = None
+    fit, seen = epi.fit_autoregression(table), np.log1p(table["cases"].dropna())
+    design = np.column_stack([np.ones(297), seen.shift(1).bfill(), seen.shift(2).bfill()])[1:]
+    widths = np.sqrt(np.diff(seen.index))
+    weights, squares, *_ = np.linalg.lstsq(design / widths[:, None], seen[1:] / widths, rcond=None)
+    sd = np.sqrt(squares[0] / 296)
+    right = stats.norm.logpdf(seen[1:], design @ weights, sd * widths).sum() - seen.sum()
+    right += stats.norm.logpdf(seen.iloc[0], seen.mean(), seen.std(ddof=0))
     assert fit.converged
-    assert fit.log_likelihood == pytest.approx(right - np.log1p(seen).sum(), abs=1e-4)
+    assert_allclose([*fit.estimates, fit.log_likelihood], [*weights, sd, right], 1e-4)
 
 
 def test_the_benchmark_is_a_probability_even_among_zeros():

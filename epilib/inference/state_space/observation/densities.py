@@ -108,6 +108,7 @@ class Density(ABC):
         """Return the values, kept from any end at which the derivatives are not finite."""
         return values
 
+    @np.errstate(all="ignore")
     def score(
         self, cases: np.ndarray, counts: np.ndarray, values: Sequence[float], margin: float = 0.05
     ) -> list[np.ndarray]:
@@ -128,8 +129,7 @@ class Density(ABC):
         below, share = np.divmod(allowed, 1)
         lower, upper = (formulas(cases, np.maximum(n, fewest), *values) for n in (below, below + 1))
         low = np.where(below < fewest, -np.inf, lower[0])
-        with np.errstate(divide="ignore"):
-            loglik = np.logaddexp(low + np.log1p(-share), upper[0] + np.log(share))
+        loglik = np.logaddexp(low + np.log1p(-share), upper[0] + np.log(share))
         odds = np.exp(low - loglik), np.exp(np.minimum(upper[0] - loglik, 400))
         by_values = (
             (1 - share) * odds[0] * np.nan_to_num(x) + share * odds[1] * y
