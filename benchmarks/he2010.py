@@ -1,6 +1,6 @@
 """The measles model of He, Ionides and King (2010, J. R. Soc. Interface 7:271), and its estimates.
 
-Run this file to see both towns' log-likelihoods. Rates are per year.
+Rates are per year.
 """
 
 import sympy as sp
@@ -73,8 +73,3 @@ def filter_at(town, changes=(), **options):
     cases, covariates = data(town)
     values = estimates(town) | covariates | dict(changes)
     return epi.particle_filter(cases, MODEL, REPORTS, parameters=values, **CLOCK, **options)
-
-
-if __name__ == "__main__":
-    for name in ("London", "Hastings"):
-        print(name, filter_at(name, replicates=8, rng=1), sep="\n")

@@ -71,7 +71,7 @@ def main():
             )
             np.testing.assert_allclose(draws.mean(axis=(0, 1))[:2], [1.7365, 0.5417], atol=0.01)
             print(
-                f"| {sampler.__name__} | {seconds:.1f} s | {size:,.0f} | {1_000 * seconds / size:.1f} s |"
+                sampler.__name__, f"| {seconds:.1f} s | {size:,.0f} | {1e3 * seconds / size:.1f} s"
             )
 
 

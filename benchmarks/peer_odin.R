@@ -10,8 +10,9 @@ flu <- odin2::odin({
   initial(I) <- 1
   beta <- parameter(1.9)
   gamma <- parameter(0.5)
+  size <- parameter(20)
   cases <- data()
-  cases ~ NegativeBinomial(size = 20, mu = 0.95 * I)
+  cases ~ NegativeBinomial(size = size, mu = 0.95 * I)
 }, quiet = TRUE, debug = FALSE)
 filter <- dust2::dust_filter_create(
   flu, 0, data.frame(time = seq_along(cases), cases = cases),

@@ -182,6 +182,8 @@ def _operation(formula: Any, code: Callable[[Any], str]) -> str:
         return f"({parts[0]} {formula.rel_op} {parts[1]})"
     if kind is sp.Not:
         return f"(not {parts[0]})"
+    if kind is sp.Pow and formula.exp.is_Symbol:  # often held at 1, for which pow is no quicker
+        return f"({parts[0]} if {parts[1]} == 1.0 else {parts[0]} ** {parts[1]})"
     if kind is sp.Pow:
         small = formula.exp.is_Integer and 0 < abs(formula.exp) < 9
         product = " * ".join([parts[0]] * abs(int(formula.exp))) if small else " ** ".join(parts)

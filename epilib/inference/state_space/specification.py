@@ -157,7 +157,11 @@ class Specification:
     ) -> Self:
         """Read a fit's arguments. A parameter with no value follows any column of its name."""
         _require_kinds(model, reports, options.get("stochastic", False))
-        tables: list[Any] = [options.get("fixed"), options.get("priors"), options.get("start")]
+        tables: list[Any] = [
+            options.get("fixed"),
+            options.get("priors"),
+            parameters.guesses(options.get("start")),
+        ]
         given = {str(name) for x in tables if hasattr(x, "items") for name, _ in x.items()}
         names, unset = [*observed.by_series(reports)], {x.name for x in model.parameters} - given
         series = CaseSeries(cases, unit, fewest, zeros=zeros, names=names, covariates=unset)
@@ -229,7 +233,9 @@ class Specification:
     def _set_covariates(self, fixed: dict, unset: list[str]) -> None:
         """Complete the fixed values from the table, and put those that change on the clock."""
         series, begin = self.series, self.initial_time
-        columns = {x: series.table.set_index("time")[x] for x in unset if x in series.table}
+        values = parameters.demography(series, unset, begin) | fixed
+        followed = (x for x in unset if x in series.table and x not in values)
+        columns = {x: series.table.set_index("time")[x] for x in followed}
         own = self.written_model._compiled.parameters
         changing = {x: v for x, v in (fixed | columns).items() if x in own and hasattr(v, "items")}
         self.covariates = {
@@ -237,7 +243,6 @@ class Specification:
         }
         for name in columns:
             self.covariates[name].assumed.insert(0, "follows its column, from each row to the next")
-        values = parameters.demography(series, unset, begin) | fixed
         values |= {name: x.values for name, x in self.covariates.items()}
         self.process_model, self.fixed = covariates.in_steps(self.written_model, values, begin)
         self.compiled = self.process_model._compiled

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import epilib as epi
-from benchmarks import coverage_of_forecasts, he2010
+from benchmarks import he2010, measure_forecasts
 from tests.inference.examples import CONSETT, FLU, IN_BED, POISSON
 
 SCHOOL = {"beta": 1.9, "gamma": 0.5, "N": 763, "I0": 1, "rho": 0.95, "k": 20}
@@ -126,7 +126,7 @@ def test_consetts_week_21_is_foreseen():
 
 @pytest.mark.parametrize("method", ["filter", "trajectory", "Laplace"])
 def test_the_bands_cover(method):
-    shares = coverage_of_forecasts.coverage(method, 60, runs=100)
+    shares = measure_forecasts.coverage(method, 60, runs=100)
     assert 0.8 < shares.mean() < 0.97
 
 

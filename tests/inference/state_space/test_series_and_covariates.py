@@ -218,3 +218,12 @@ def test_further_columns_are_kept_under_their_own_names():
     assert_allclose(table.drop(columns="time"), [[3, 1, 2.25], [1200, np.nan, -1.5]])
     with pytest.raises(ValueError, match=r"no column is named 'rain', among \['time', 'cases'"):
         epi.read_cases(FLU, keep=["rain"])
+
+
+def test_the_population_is_still_n_beside_a_column_of_that_name():
+    values = {"beta": 2, "gamma": 0.5, "I0": 1, "rho": 1, "k": 9}
+    first, second = (
+        epi.particle_filter(table, epi.sir(), IN_BED, parameters=values, particles=50, rng=1)
+        for table in (FLU, FLU.assign(N=14))
+    )
+    assert first.log_likelihood == second.log_likelihood
