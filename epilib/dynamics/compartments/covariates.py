@@ -84,7 +84,7 @@ def in_steps(model: Any, parameters: Any, start: Any) -> tuple[Any, Any]:
         index = compiled.parameters.index(name)
         if not rates.has(model.parameters[index]) or beyond_rates.has(model.parameters[index]):
             raise ValueError(f"only a parameter of the rates can be interpolated, and not {name}")
-        times, values = checked_table(name, points, compiled.least_values[index])
+        times, values = checked_table(f"{name}'s value", points, compiled.least_values[index])
         knots = np.append(start, times[times > start])
         levels = np.interp(knots, times, values)
         slopes = np.append(np.diff(levels) / np.diff(knots), 0)

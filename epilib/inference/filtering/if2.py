@@ -26,6 +26,8 @@ from epilib.inference.state_space.parameter_ranges import names_in_rates
 
 REPLICATES = 4  # filters that score the end of a search
 _NOISY = 2.0  # a standard error of the log-likelihood that would hide a whole interval
+_APART = 0.5  # on the estimation scales
+_MOST_ADRIFT = 2  # parameters; each may cost a unit or so of log-likelihood
 _CONTINUE = "continue with start=fit, perhaps with more iterations or particles"
 
 
@@ -125,6 +127,7 @@ class Searches:
         self._centre = if2.ssm.theta0
         self._axes = 0.2 * np.eye(len(if2.sd))
         self._scale = 1.0
+        self._adrift: list[str] = []
 
     @property
     def best(self) -> Run:
@@ -153,7 +156,7 @@ class Searches:
         return second.loglik == -math.inf or first.loglik - second.loglik > allowed
 
     def _challenger(self, pool: ThreadPool, key: Stream) -> Run:
-        """Score the surrogate's maximum; or without one, search on with inflated particles."""
+        """Score the surrogate's maximum; or without one, search on, and score the ends' mean."""
         best = self.best
         if self.surrogate:
             try:
@@ -163,7 +166,13 @@ class Searches:
                 self.surrogate = None
         if not self.surrogate:
             passes = max(self.iterations, 30)
-            return self.if2.run(pool, passes, None, (best.theta, key), inflation=0.3)
+            further = self.if2.run(pool, passes, None, (best.theta, key), inflation=0.3)
+            # On a long series the ends drift apart and score alike; their mean then shows the loss.
+            ends = np.array([run.theta for run in [*self.rounds[-1], further]])
+            self._adrift = np.compress(np.ptp(ends, axis=0) > _APART, self.if2.ssm.names).tolist()
+            task = ends.mean(axis=0), keys(key, passes + REPLICATES + 1)[-1]
+            between = self.if2.run(pool, 0, None, task)
+            return max(further, between, key=lambda run: run.loglik)
         self.unidentified = found.unidentified
         self._axes = repeatable(0.5 * principal_axes(found.mle.information), 2)
         self._scale = 0.3 ** min(len(self.rounds), 2)
@@ -195,4 +204,10 @@ class Searches:
             self.doubt = f"the log-likelihood is still rising, by {gain:.1f} or more; {_CONTINUE}"
         elif _is_rising(best) and len(self.rounds) == 1 and not others:
             self.doubt = f"the log-likelihood is still rising; {_CONTINUE}"
+        elif len(self._adrift) > _MOST_ADRIFT:
+            self.doubt = (
+                f"searches that score alike ended far apart in {', '.join(self._adrift)}, so all "
+                "may lie well below the maximum; use more particles, or fix some of those"
+            )
+            return len(self.rounds) > 1
         return self.doubt is None

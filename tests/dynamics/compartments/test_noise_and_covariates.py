@@ -89,5 +89,5 @@ def test_an_interpolated_rate_is_solved_differentiated_and_simulated():
 def test_only_a_rates_parameter_is_interpolated_and_never_below_its_range():
     with pytest.raises(ValueError, match="only a parameter of the rates"):
         PLAIN.solve({"r": 1, "s": 1, "n": epi.Interpolated(POINTS)}, times=[1])
-    with pytest.raises(ValueError, match="r must be a finite number of at least 0"):
+    with pytest.raises(ValueError, match="r's value must be a finite number of at least 0"):
         PLAIN.solve({"r": epi.Interpolated({0: 1, 1: -1}), "s": 1, "n": 1}, times=[1])

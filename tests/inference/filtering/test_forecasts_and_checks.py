@@ -215,3 +215,15 @@ def test_the_benchmark_is_a_probability_even_among_zeros():
     assert fit.converged
     assert (fit.details["reports"]["log_likelihood"] < 0).all()
     assert -1_800 < fit.log_likelihood < -1_583.7
+
+
+def test_searches_that_drift_apart_do_not_vouch_for_their_likelihood():
+    cases, covariates = he2010.data("Hastings")
+    start = he2010.estimates("Hastings")
+    fixed = {name: start.pop(name) for name in ("mu", "alpha", "R_0")} | covariates
+    options = {"start": start, "fixed": fixed, "particles": 1_500, "iterations": 15, "rng": 1}
+    fit = epi.fit_iterated_filtering(
+        cases[:80], he2010.MODEL, he2010.REPORTS, **options, **he2010.CLOCK
+    )
+    assert not fit.converged
+    assert "ended far apart in" in fit.message
