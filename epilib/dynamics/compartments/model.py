@@ -167,7 +167,7 @@ class CompartmentModel:
     def _autonomous(self, task: str, parameters: Any) -> tuple[dict, dict, dict]:
         """Return the ODEs, the flows and the start, with the given parameters put in."""
         values = self._values("parameters", parameters, self.parameters)
-        flows, lanes_are_full = {}, {x: sp.Dummy(positive=True) for x in self.initial}
+        flows, occupied = {}, {x: sp.Dummy(positive=True) for x in self.initial}
         for name, flow in self.flows.items():
             flows[name] = flow._replace(rate=(rate := exactly(flow.rate).xreplace(values)))
             if self.time is not None and rate.has(self.time):
@@ -175,7 +175,7 @@ class CompartmentModel:
                     f"{task} needs rates that do not change with time, but that of flow {name!r} "
                     "does; give parameters that switch the change off, as in {'amplitude': 0}"
                 )
-            if rate.has(sp.nan, sp.zoo) or rate.xreplace(lanes_are_full).is_negative:
+            if rate.has(sp.nan, sp.zoo) or rate.xreplace(occupied).is_negative:
                 raise ValueError(f"these parameters make the rate of flow {name!r} {rate}")
         slopes = zip(self.compartments, self.odes().applyfunc(exactly), strict=True)
         start = {x: exactly(size).xreplace(values) for x, size in self.initial.items()}
