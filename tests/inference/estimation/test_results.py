@@ -174,6 +174,8 @@ def test_every_fit_pickles_and_works_afterwards(name):
     if hasattr(fit, "simulate"):
         assert copy.simulate(rng=1).equals(fit.simulate(rng=1))
         assert_allclose(copy.transmission(), fit.transmission())
+    elif name == "fit_autoregression":
+        assert copy.details["reports"].equals(fit.details["reports"])
     else:
         assert copy.expected_counts().equals(fit.expected_counts())
     assert len(pickle.dumps(fit)) < 2e6
