@@ -109,7 +109,7 @@ def _by_particles(
         details=details | bias | {"reports": final.reports},
         doubts=review["doubts"],
         remarks=review["remarks"] + remarks,
-        forecaster=forecaster(ssm, particles, np.vstack([*path])),
+        forecaster=forecaster(ssm, particles, np.concatenate(path)),
     )
 
 
@@ -138,8 +138,8 @@ def _by_odes(
             raise ValueError(_NO_START + plausibility.causes(ssm))
         sampler.centre = sampler.thetas[0].copy()
         path, details = _sample(sampler, covariance, trust, warmup, draws)
-    middle, thetas = np.median(path, axis=(0, 1)), np.vstack([*path])
-    loglik, fitted, doubts = prediction.loglik_and_counts(ssm, middle)[0], {}, []
+    middle, thetas = np.median(path, axis=(0, 1)), np.concatenate(path)
+    loglik, doubts = prediction.loglik_and_counts(ssm, middle)[0], []
     if loglik == -np.inf:
         doubts = ["use the draws, since the medians do not allow the data; one is shown as fitted"]
         middle = thetas[-1]

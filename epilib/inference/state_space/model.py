@@ -34,7 +34,7 @@ class StateSpaceModel(Specification):
 
     @property
     def rows(self) -> int:
-        """How many there are."""
+        """The number of rows: the reports, and any lead-in."""
         return self.lead_in + len(self.series.times)
 
     def extended(self, steps: int) -> "StateSpaceModel":
@@ -170,10 +170,8 @@ class StateSpaceModel(Specification):
 
     def score(self, theta: np.ndarray, counts: np.ndarray, slopes: np.ndarray) -> Evaluation:
         """Score each series' true counts at the first rows; `slopes` are theirs by theta."""
-        values, own = (
-            self.values(theta),
-            dict(zip(self.names, np.diag(self.jacobians(theta)), strict=True)),
-        )
+        values = self.values(theta)
+        own = dict(zip(self.names, np.diag(self.jacobians(theta)), strict=True))
         parts = zip(self.observed, counts, slopes, strict=True)
         scores = [one.score(values, x, by_theta, own) for one, x, by_theta in parts]
         totals: Any = map(sum, zip(*scores, strict=True))
