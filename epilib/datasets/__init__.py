@@ -1,8 +1,9 @@
 """Real outbreaks, as tables in the form that `read_cases` returns.
 
-To see how a file is read, start at `reader`. `file_formats` makes rows of cells, `headings` finds
-the columns, `numerals` and `dates` read them, and `time_axis` and `spacing` settle the times.
-`fortnights` regroups weekly reports, and `us_cities` fetches the US table.
+To see how a file is read, start at `reader`, which finds the call to print, and `tidy`, which lists
+the steps. `files` gives a table of cells, with `headings` for the columns' roles and `numerals` for
+their numbers. `times` settles the times, `groups` the repeated ones, and `counts` the count at
+each. `fortnights` regroups weekly reports, and `us_cities` fetches the US table.
 
 Examples
 --------

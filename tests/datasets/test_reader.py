@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import epilib as epi
-from epilib.datasets import file_formats
+from epilib.datasets.files import source
+from tests.datasets.published import cases, days, followed, heard
 
 DAYS = [dt.date(1964, 1, 17) + dt.timedelta(14 * k) for k in range(4)]
 CLEAN = pd.DataFrame(
@@ -107,8 +108,8 @@ def test_paths_open_files_and_frames(tmp_path):
     with path.open() as file:
         sources = [path, str(path), file, CLEAN, CLEAN.set_index("time"), pd.read_csv(path)]
         sources += [CLEAN.set_index("time").rename_axis(None), CLEAN.convert_dtypes()]
-        for source in sources:
-            assert_frame_equal(epi.read_cases(source), CLEAN)
+        for each in sources:
+            assert_frame_equal(epi.read_cases(each), CLEAN)
     assert_frame_equal(epi.read_cases(CLEAN.set_index("time")["cases"]), CLEAN[["time", "cases"]])
 
 
@@ -248,6 +249,17 @@ def test_a_fault_is_named_with_its_row(content, words):
         ({"decimal": ";"}, ValueError),
         ({"day_first": "yes"}, TypeError),
         ({"encoding": "martian"}, ValueError),
+        ({"where": "Ohio"}, TypeError),
+        ({"where": {"date": len}}, TypeError),
+        ({"where": {"date": []}}, ValueError),
+        ({"cumulative": 1}, TypeError),
+        ({"sum_over": 3}, TypeError),
+        ({"na_values": [None]}, TypeError),
+        ({"absent": "nan"}, ValueError),
+        ({"negative": True}, TypeError),
+        ({"evenly_spaced": "yes"}, TypeError),
+        ({"line_list": "month"}, ValueError),
+        ({"line_list": "day", "cumulative": True}, ValueError),
     ],
 )
 def test_bad_options(options, error):
@@ -260,7 +272,7 @@ def test_bad_options(options, error):
 )
 @pytest.mark.parametrize(("limit", "size"), [("MOST_BYTES", 100), ("MOST_ROWS", 3)])
 def test_the_size_limit(content, limit, size, monkeypatch):
-    monkeypatch.setattr(file_formats, limit, size)
+    monkeypatch.setattr(source, limit, size)
     with pytest.raises(ValueError, match="the limit is"):
         read(content)
 
@@ -312,3 +324,96 @@ def test_damage_gives_a_sound_table_or_a_value_error(content, place, lost, data)
         table = read(content[:at] + junk + content[at + lost :])
         assert table["time"].is_monotonic_increasing
         assert not (table.drop(columns="time") < 0).any(axis=None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "date,new_case,pnew_case,tot_cases\n2021-05-01,5,0,5\n2021-05-02,2,1,7",
+        "date,cases_new,cases_active\n2021-05-01,5,5\n2021-05-02,2,7",
+        "submission_date,created_at,Cases\n2021-05-01,2021-06-01,5\n2021-05-02,2021-06-02,2",
+        "data,casos,obitos\n2021-05-01,5,0\n2021-05-02,2,1",
+        "# Cases, by date\n" * 150 + "date,cases\n2021-05-01,5\n# 2021-05-09\n2021-05-02,2",
+        "date,cases\n#date,#affected\n2021-05-01,5\n2021-05-02,2",
+        "# date cases\n2021-05-01 5\n2021-05-02 2",
+        '"cases" "away"\n"2021-05-01" 5 0\n"2021-05-02" 2 3',
+        '"date"\t"cases"\n"17"\t2021-05-01\t5\n"23"\t2021-05-02\t2',
+        '"date","cases"\n"a",2021-05-01,5\n"b",2021-05-02,2',
+    ],
+    ids=lambda content: content[:22],
+)
+def test_headings_comments_and_row_names_as_published(content):
+    table = read(content)
+    assert (days(table), cases(table)) == (["2021-05-01", "2021-05-02"], [5, 2])
+
+
+@pytest.mark.parametrize("first", ["2021-05-0", "1"])
+def test_unquoted_thousands_are_not_taken_for_row_names(first):
+    with pytest.raises(ValueError, match="needs quotation marks"):
+        read(f"date,cases\n{first}1,1,234\n{first}2,2,500")
+
+
+@pytest.mark.parametrize("cells", [[980, "1,310"], ["980", "1,310"], ["1,980", "1,310"]])
+def test_thousands_as_text_in_a_spreadsheet(cells):
+    rows = [["day", "cases"], *enumerate(cells)]
+    assert cases(read(workbook(a=rows)))[1] == 1310
+    assert cases(epi.read_cases(pd.DataFrame(rows[1:], columns=rows[0])))[1] == 1310
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "count"),
+    [
+        (
+            "# Deaths in the parish as copied from the register,,\nyear,fever.deaths,all\n1701,2,9",
+            ["year", "fever.deaths", "all"],
+            "fever.deaths",
+        ),
+        (
+            '"Onset Day","Running Sum Of Cases","Lab Case Count, As Reported By The Laboratories"\n'
+            "2021-05-01,2,2\n2021-05-02,7,5",
+            [
+                "Onset Day",
+                "Running Sum Of Cases",
+                "Lab Case Count, As Reported By The Laboratories",
+            ],
+            "Lab Case Count, As Reported By The Laboratories",
+        ),
+        (
+            "PERCENTAGE OF VISITS, BY WEEK\nREGION;YEAR;WEEK;% ILI;ILITOTAL\nX;2020;1;1,5;570",
+            ["REGION", "YEAR", "WEEK", "% ILI", "ILITOTAL"],
+            "ILITOTAL",
+        ),
+    ],
+    ids=["comment", "quoted", "title"],
+)
+def test_a_hint_lists_the_true_names_whole(content, names, count):
+    _, options, message = followed(content)
+    assert str(names) in message
+    assert options == {"columns": {"cases": count}}
+
+
+def test_every_doubt_about_spelling_comes_with_its_call():
+    assert followed("date,cases\n01/01/2024,1\n02/01/2024,2\n03/01/2024,1")[1] == {
+        "day_first": True
+    }
+    assert followed("day;cases\n1;1.234\n2;2.500")[1] == {"decimal": ","}
+    assert followed(workbook(a=ROWS, b=ROWS))[1] == {"sheet": "a"}
+    assert followed("day,cases,pop\n1,1,0")[1] == {"columns": {"population": None}}
+    assert followed("day,measles,mumps\n1,1,0", columns={"cases": "measels"})[0]["cases"][0] == 1
+
+
+def test_a_printed_path_is_the_one_given(tmp_path):
+    (path := tmp_path / "it's here.csv").write_text("day,cases\n1,1\n2,-1")
+    assert f"epi.read_cases({str(path)!r}, negative='gap')" in heard(path)[1]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("<!DOCTYPE html>\n<html>", "web page"),
+        ('[{"date": 1, "cases": 2}]', "JSON"),
+        (b"\x1f\x8b\x08junk", "damaged"),
+    ],
+)
+def test_a_file_of_another_kind_is_named(content, words):
+    assert words in heard(content)[1]

@@ -4,18 +4,21 @@ import contextlib
 import copy
 import datetime
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epilib.datasets.counts import is_running_total
+from epilib.datasets.headings import OUTCOME
+from epilib.datasets.options import Options
 from epilib.datasets.reader import read_table
 from epilib.foundations import checks
 
 _DAYS = {"days": 1, "weeks": 7, "fortnights": 14, "years": 365.25}
 LONGEST_BRIDGED = 6  # reports
-_OUTCOME = re.compile(r"death|died|fatal|hospitali[sz]|admission|admitted|\bicu|recover", re.I)
 
 
 def is_date(value: Any) -> bool:
@@ -40,6 +43,7 @@ class CaseSeries:
     """Counts at evenly spaced times. A `unit` is counted from 1 January of the first year.
 
     The `names` are the columns of reports, and the `covariates` are kept if the table has them.
+    Reports of a `stock`, such as prevalence, may rise all along without being a running total.
 
     Attributes
     ----------
@@ -49,6 +53,8 @@ class CaseSeries:
         The one named "cases", or else the first; and where it has no gap.
     unused : list of str
         The other columns that seem to hold reports.
+    remarks : list of str
+        What the reading of the table warned of.
     year : float or None
         The length of a year, if the table shows it.
     unit : str or None
@@ -65,16 +71,27 @@ class CaseSeries:
         zeros: bool = False,
         names: Sequence[str] = ("cases",),
         covariates: Collection[str] = (),
+        stock: bool = False,
+        stacklevel: int = 3,
     ) -> None:
         main = "cases" if "cases" in names else names[0]
         chosen, others = {} if main == "cases" else {"cases": main}, [x for x in names if x != main]
-        table, left_out = read_table(cases, chosen, others, covariates)
+        options = Options(columns=chosen, keep=others, cumulative=False if stock else None)
+        table, notes, left_out = read_table(cases, options, covariates)
+        # A simulated or trimmed series often ends while it still grows.
+        excused = isinstance(cases, pd.DataFrame | pd.Series) and not any(
+            is_running_total(table[x].to_numpy(float), plainly=True) for x in ["cases", *others]
+        )
+        notes = [x for x in notes if not (excused and "cumulative" in getattr(x, "options", ()))]
+        self.remarks = [str(note).split(". ")[0] for note in notes]
+        for note in notes:
+            warnings.warn(str(note), stacklevel=stacklevel)
         if trimmed:  # without the gaps at either end
             first, last = np.flatnonzero(table["cases"].notna())[[0, -1]]
             table = table.iloc[first : last + 1]
         self.table, self.cases = table, table["cases"].to_numpy()
         self.counts = {x: self.cases if x == main else table[x].to_numpy(float) for x in names}
-        self.seen, self.unused = ~np.isnan(self.cases), list(filter(_OUTCOME.search, left_out))
+        self.seen, self.unused = ~np.isnan(self.cases), list(filter(OUTCOME.search, left_out))
         if (count := self.count) < fewest:
             raise ValueError(f"this fit needs at least {fewest} counts, and cases has {count}")
         if len(table) < 2:

@@ -163,10 +163,21 @@ class Specification:
             parameters.guesses(options.get("start")),
         ]
         given = {str(name) for x in tables if hasattr(x, "items") for name, _ in x.items()}
-        names, unset = [*observed.by_series(reports)], {x.name for x in model.parameters} - given
-        series = CaseSeries(cases, unit, fewest, zeros=zeros, names=names, covariates=unset)
+        named, unset = observed.by_series(reports), {x.name for x in model.parameters} - given
+        stock = all(x.of == "prevalence" for x in named.values())
+        series = CaseSeries(
+            cases,
+            unit,
+            fewest,
+            zeros=zeros,
+            names=[*named],
+            covariates=unset,
+            stock=stock,
+            stacklevel=4,
+        )
         form = seasonality.season(season, knots, options.get("period"), stacklevel=5)
         ssm = cls(series, model, reports, season=form, **options)
+        ssm.remarks += series.remarks
         for name in series.unused:
             ssm.remarks.append(
                 f"the column {name!r} is not used; to fit it too, give "

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from epilib.datasets.file_formats import Grid, Row, grids
+from epilib.datasets.files.formats import Grid, Row, grids, tidied
+from epilib.datasets.files.source import MOST_BYTES, Source
 from epilib.datasets.headings import plain
 
 # Names as `plain` leaves them. Where several columns fit a role, the earliest here is taken.
@@ -69,7 +70,7 @@ def _columns(label: Any, cells: list, id_column: str | None) -> dict[str, int]:
 
 def _tables(every: Iterator[Grid], id_column: str | None) -> Iterator[tuple]:
     for grid in every:
-        for label, cells in itertools.islice(grid.rows, 30):
+        for label, cells in itertools.islice(tidied(grid.rows), 30):
             if "id" in (columns := _columns(label, cells, id_column)):
                 yield grid, cells, columns
                 break
@@ -139,8 +140,11 @@ def read_class_list(
     """Return the students, and remarks on how the file was understood."""
     try:
         with open(path, "rb") as file:
-            guessed = not (encoding or _is_unicode(file.read(2**25)))
-        every = grids(path, "cp1252" if guessed else encoding, sheet, delimiters="\t;,|")
+            data = file.read(MOST_BYTES + 1)
+        if len(data) > MOST_BYTES:
+            raise ValueError(f"the limit is {MOST_BYTES >> 20} MB")
+        guessed = not (encoding or _is_unicode(data))
+        every = grids(Source(path), "cp1252" if guessed else encoding, sheet, delimiters="\t;,|")
         tables = list(_tables(every, id_column))
         if not tables:
             wanted = repr(id_column) if id_column else "such as 'Student ID', 'Username' or 'Email'"
@@ -148,7 +152,7 @@ def read_class_list(
         if len(sheets := [grid.sheet for grid, *_ in tables if grid.sheet]) > 1:
             raise ValueError(f"the sheets {sheets} all list students. Choose one with --sheet")
         grid, heading, columns = max(tables, key=lambda table: (len(table[2]), len(table[1])))
-        students = _students(grid.rows, heading, columns)
+        students = _students(tidied(grid.rows), heading, columns)
         remarks = [f"The ids are from the column {_text(heading[columns['id']])!r}."]
         return students, remarks + (_doubt_about_encoding(students) if guessed else [])
     except ValueError as error:

@@ -1,6 +1,7 @@
 """Reading dates. A column is read as a whole, since one cell may not show which part is the day."""
 
 import datetime as dt
+import functools
 import re
 import unicodedata
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epilib.datasets import spacing
 from epilib.datasets.numerals import Column
+from epilib.datasets.options import Notes
+from epilib.datasets.times import spacing
 
 _MONTHS = [  # English, German, French and Spanish
     "january januar janvier enero",
@@ -39,6 +41,7 @@ def month_named(word: str) -> int | None:
     return found[0] if len(found) == 1 and len(word) >= 3 else None
 
 
+@functools.lru_cache(4096)
 def _parts(text: str) -> tuple[list[str], int | None, dt.timedelta] | None:
     """Return a date's numbers, its month if that is named, and its time of day."""
     text, clock = text.casefold(), dt.timedelta()
@@ -92,13 +95,14 @@ def _date(cell: Any, order: str) -> tuple[int, int, int, dt.timedelta] | None:
     return year, fields["m"] or 0, fields["d"] or 0, clock
 
 
-def _assembled(dates: list) -> np.ndarray:
-    """Return the times. Two-digit years run on without a break, and end by next year."""
+def _assembled(dates: list, ahead: int) -> np.ndarray:
+    """Return the times. Two-digit years run on without a break, and end by so many ahead."""
     short = sorted({year for year, *_ in dates if year < 100})
     full = {}
     if short:
         last = short[int(np.diff(short, append=short[0] + 100).argmax())]
-        latest = max([year for year, *_ in dates if year > 99], default=dt.date.today().year) + 1
+        written = [year + 1 for year, *_ in dates if year > 99]
+        latest = max(written, default=dt.date.today().year + ahead)
         end = latest - (latest - last) % 100
         full = {year: end - (last - year) % 100 for year in short}
     months = np.array([12 * (full.get(y, y) - 1970) + m - 1 for y, m, *_ in dates], "M8[M]")
@@ -106,29 +110,47 @@ def _assembled(dates: list) -> np.ndarray:
     return months.astype("M8[s]") + np.array(rest, "m8[s]")
 
 
-def dates(column: Column, day_first: bool | None) -> np.ndarray:
+def dates(
+    column: Column, day_first: bool | None, notes: Notes, in_heading: bool = False
+) -> np.ndarray:
     """Return a column's dates, in the one order of day and month that makes sense of it."""
     orders = {None: ["dmy", "mdy", "ymd"], True: ["dmy"], False: ["mdy"]}[day_first]
     if all(not isinstance(cell, str) or cell[:4].isdecimal() for cell in column.cells):
         orders = orders[:1]  # the order cannot matter
-    readings = {order: [_date(cell, order) for cell in column.cells] for order in orders}
-    valid = {order: _assembled(found) for order, found in readings.items() if None not in found}
+    read = functools.cache(_date)  # a long table repeats its dates
+    readings = {
+        order: [(read if isinstance(x, str) else _date)(x, order) for x in column.cells]
+        for order in orders
+    }
+    ahead = 10 if in_heading else 1  # years, since projections run across too
+    valid = {order: _assembled(x, ahead) for order, x in readings.items() if None not in x}
     if not valid:
         best = min(readings.values(), key=lambda found: found.count(None))
         raise column.fault(best.index(None), "is not a date, or not written as the others are")
-    even = {order: times for order, times in valid.items() if spacing.is_even(times)}
+    even = {order: times for order, times in valid.items() if spacing.is_even(np.unique(times))}
     choices = even or valid
     if len(choices) > 1:
         choices.pop("ymd", None)  # a two-digit year in front is the last resort
     first, *others = choices.values()
     # Mar-21 is a month only if months follow it; among days, it is a date without its year.
     if [len(number) < 3 for number in (_parts(str(column.cells[0])) or [[]])[0]] == [True]:
-        steps = np.diff(np.sort(first))
+        steps = np.diff(np.unique(first))
         if not (even and steps.size and steps.max() < np.timedelta64(360, "D")):
             raise column.fault(0, "has no year, or no day; write the dates in full")
-    if others and (differ := first != others[0]).any():
-        raise column.fault(
-            int(differ.argmax()),
-            "could have the day or the month first; say day_first=True or day_first=False",
-        )
-    return first
+    if not others or not (differ := first != others[0]).any():
+        return first
+    order, times = min(choices.items(), key=lambda choice: np.ptp(choice[1]))
+    # The other order would give the same day of every month, which only the first can stand for.
+    if in_heading and even and len(set(times)) > 2:
+        rival = pd.DatetimeIndex(max(choices.values(), key=np.ptp))
+        if rival.day.nunique() == 1 and rival.day[0] > 1:
+            notes.append(
+                f"the headings were read as days, from {spacing.written(times.min())}; for day "
+                f"{rival.day[0]} of each month, say day_first={order != 'dmy'}"
+            )
+            return times
+    raise column.fault(
+        int(differ.argmax()),
+        "could have the day or the month first; say day_first=True or day_first=False",
+        day_first=order == "dmy",
+    )

@@ -1,0 +1,179 @@
+"""Tables of several regions, ages or sources: what tells their rows apart, and which to add up."""
+
+import functools
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+
+from epilib.datasets import headings, numerals
+from epilib.datasets.files import unusual_columns
+from epilib.datasets.numerals import Cells
+from epilib.datasets.options import Notes, Options, Undecided, counted, is_many, listed
+from epilib.datasets.times.time_axis import Axis
+
+_TOTAL = re.compile(
+    r"\W*((grand )?totals?|all( (ages?|\w+s|persons))?|both( sexes)?|overall|world|national|gesamt|"
+    r"insgesamt|todos|tous)\W*",
+    re.I,
+)
+
+
+class RepeatedTimes(Undecided):
+    """The cause that is named before any other in the table."""
+
+
+def _labels(table: Cells) -> pd.DataFrame:
+    """Return the columns that have no role, as text."""
+    spare = [
+        i for i, name in enumerate(table.names) if i not in table.roles.values() and name != ""
+    ]
+    columns = {i: [numerals.text(cells[i]) for _, cells in table.rows] for i in spare}
+    return pd.DataFrame(columns, index=range(len(table.rows)), dtype=object)
+
+
+def _is_wanted(label: str) -> bool:
+    """Return whether a label is the likeliest choice among its rivals."""
+    return bool(_TOTAL.fullmatch(label)) or "case" in label.lower()
+
+
+def _telling(labels: pd.DataFrame, times: np.ndarray) -> list[int]:
+    """Return few columns that, with the time, tell most rows apart: names before numbers."""
+    crowd = np.bincount(times).max()
+    ranks, codes = {}, {}
+    for i, column in labels.items():
+        codes[i], values = pd.factorize(column)
+        numeric = all(numerals.readings(x) or numerals.is_gap(x) for x in values[:200])
+        # A count or an id tells rows apart too, but a group's label comes back at other times.
+        recurs = len(values) <= (1.5 if numeric else 5) * crowd and len(values) < len(times)
+        if len(values) > 1 and (recurs or not times.any()):
+            length = float(np.mean([len(x) for x in values[:200]]))  # a name, rather than its code
+            ranks[i] = (numeric, "" in values, -min(length, 6.0))
+    found: list[int] = []
+    keys = times
+    while ranks and keys.max() + 1 < len(keys):
+        joined = {i: pd.factorize(keys * len(keys) + codes[i])[0] for i in ranks}
+        if not (useful := [i for i in ranks if joined[i].max() > keys.max()]):
+            break
+        best = min(useful, key=lambda i: (*ranks[i][:2], -joined[i].max(), ranks[i][2]))
+        keys, _ = joined[best], ranks.pop(best)
+        found.append(best)
+    return found
+
+
+def choice(table: Cells, times: np.ndarray, cause: str, options: Options) -> RepeatedTimes:
+    """Return the refusal of repeated times, with the columns and values that tell them apart."""
+    labels, times = _labels(table), pd.factorize(times)[0]
+    telling = _telling(labels, times)
+    names = [str(table.names[i]) for i in telling]
+    if not telling or (options.sum_over and labels[telling].assign(t=times).duplicated().any()):
+        return RepeatedTimes(
+            f"{cause}, and no column tells them apart. Delete those that are wrong or, if each has "
+            "cases of its own, add them up",
+            sum_over=True,
+        )
+    filled = np.ones(len(labels))
+    if "cases" in table.roles:
+        filled += [bool(numerals.readings(x)) for x in table.column(table.roles["cases"]).cells]
+    keys = pd.MultiIndex.from_frame(labels[telling])
+    sizes = (
+        pd.Series(filled, keys).groupby(level=[*range(len(telling))], sort=False).transform("sum")
+    )
+    merits = labels[telling].map(functools.cache(_is_wanted)).sum(axis=1).to_numpy()
+    best = keys[int(np.argmax(merits * 2 * len(labels) + sizes.to_numpy()))]
+    where, rows = {}, np.ones(len(labels), bool)
+    for i, name, value in zip(telling, names, best, strict=True):
+        if len(set(times[rows])) < rows.sum():
+            where[name] = value
+            rows &= (labels[i] == value).to_numpy()
+    held = (f"{table.names[i]!r} ({listed(map(repr, labels[i].unique()), 6)})" for i in telling)
+    summed = [*options.sum_over, *names] if isinstance(options.sum_over, list) else names
+    return RepeatedTimes(
+        f"{cause}. They differ in {listed(held)}. Choose one series with where=, as the call below "
+        f"does, or add them up with sum_over={summed}",
+        where=options.where | where,
+    )
+
+
+def _is_line_list(table: Cells, options: Options) -> bool:
+    """Return whether what was taken for the cases describes or numbers people."""
+    count = table.column(table.roles["cases"])
+    name, cells = headings.plain(count.name), list(map(numerals.text, count.cells))
+    if name in headings.USUAL["cases"] or headings.says_count(count.name):
+        numbered = name == "case" or cells == [str(k + 1) for k in range(len(cells))]
+        return numbered and len(set(cells)) == len(cells) > 3
+    described = unusual_columns.has_people([count.name]) or not any(map(numerals.readings, cells))
+    return described and "cases" not in options.columns
+
+
+def _repeated(table: Cells, axis: Axis, keys: np.ndarray, options: Options) -> RepeatedTimes:
+    again = pd.Series(keys).duplicated().to_numpy()
+    first = axis.column.rows[(keys == keys[again.argmax()]).argmax()]
+    cause = f"{axis.column.about(int(again.argmax()))} repeats the time of row {first}"
+    if (count := len(set(axis.times[again]))) > 1:
+        cause += f"; in all, {count:,} times are repeated"
+    if _is_line_list(table, options):
+        line_list = "week" if axis.unit == "week" else "day"
+        return RepeatedTimes(f"{cause}. {unusual_columns.LINE_LIST}", line_list=line_list)
+    for i in [] if axis.times.dtype.kind == "M" else unusual_columns.dated(table.names, table.rows):
+        finer = pd.Series(axis.times).groupby([numerals.text(x) for x in table.column(i).cells])
+        if finer.ngroups > len(set(axis.times)) and finer.nunique().max() <= 2:
+            name = str(table.names[i])
+            return RepeatedTimes(f"{cause}, but {name!r} has finer ones", columns={"time": name})
+    return choice(table, keys, cause, options)
+
+
+def distinct(
+    table: Cells, axis: Axis, groups: np.ndarray, options: Options, notes: Notes
+) -> np.ndarray:
+    """Return which rows are not copies of others, and refuse any other repeat of a time."""
+    keys = np.unique(axis.times, return_inverse=True)[1] * (groups.max() + 1) + groups
+    if options.sum_over is True or (count := len(np.unique(keys))) == len(keys):
+        return np.ones(len(keys), bool)
+    named = [i for i, name in enumerate(table.names) if name != ""]
+    whole = {"time": keys, "row": [repr([cells[i] for i in named]) for _, cells in table.rows]}
+    kept = ~pd.DataFrame(whole).duplicated().to_numpy()
+    ones = set(map(numerals.text, table.column(table.roles["cases"]).cells)) == {"1"}
+    if ones or count < kept.sum() or _is_line_list(table, options):
+        raise _repeated(table, axis, keys, options)
+    copies = listed(itertools.compress(axis.column.rows, ~kept), 3)
+    notes.append(
+        f"left out {counted((~kept).sum(), 'row')} that only repeated another ({copies}). If such "
+        "rows have cases of their own, say sum_over=True"
+    )
+    return kept
+
+
+def codes(table: Cells, options: Options) -> np.ndarray:
+    """Return the number of each row's group, among those that are to be added up."""
+    if not isinstance(options.sum_over, list):
+        return np.zeros(len(table.rows), int)
+    places = [headings.place_of(name, table.names) for name in options.sum_over]
+    keys = [[numerals.text(cells[i]) for _, cells in table.rows] for i in places]
+    for name, labels in zip(options.sum_over, keys, strict=True):
+        totals = [x for x in dict.fromkeys(labels) if _TOTAL.fullmatch(x)]
+        if totals and len(set(labels)) > 1 and not is_many(options.where.get(name)):
+            raise _counted_twice(name, totals[0], options)
+    return pd.MultiIndex.from_arrays(keys).factorize()[0]
+
+
+def _counted_twice(name: str, total: str, options: Options) -> Undecided:
+    return Undecided(
+        f"{total!r} in {name!r} seems to hold the others, so a sum would count them twice. Take it "
+        "alone, or list those to be added in where=",
+        where=options.where | {name: total},
+        sum_over=[x for x in options.sum_over if x != name],  # type: ignore[union-attr]
+    )
+
+
+def require_no_total(table: Cells, cases: np.ndarray, slots: np.ndarray, options: Options) -> None:
+    """Refuse to add up groups of which one, whatever its name, is the sum of the others."""
+    for name in options.sum_over if isinstance(options.sum_over, list) else []:
+        labels = map(numerals.text, table.column(headings.place_of(name, table.names)).cells)
+        counts = pd.DataFrame({"label": list(labels), "slot": slots, "cases": cases})
+        sums = counts.groupby("label")["cases"].sum()
+        if len(sums) > 2 and len(set(slots)) > 2 and not is_many(options.where.get(name)):
+            signed = counts["cases"].where(counts["label"] == sums.idxmax(), -counts["cases"])
+            if signed.groupby(slots).sum().abs().sum() < 0.005 * sums.max():
+                raise _counted_twice(name, sums.idxmax(), options)
