@@ -35,7 +35,7 @@ def _labels(table: Cells) -> pd.DataFrame:
 
 def _is_wanted(label: str) -> bool:
     """Return whether a label is the likeliest choice among its rivals."""
-    return bool(_TOTAL.fullmatch(label)) or "case" in label.lower()
+    return bool(_TOTAL.fullmatch(label)) or ("case" in label.lower() and label.count(" ") < 2)
 
 
 def _telling(labels: pd.DataFrame, times: np.ndarray) -> list[int]:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any
 
-from epilib.datasets.options import CLOCK, COUNTS, PARTS_OF_A_YEAR, Options, Undecided
+from epilib.datasets.options import CLOCK, COUNTS, PARTS_OF_A_YEAR, Options, Undecided, listed
 
 # Names as `plain` leaves them. Of the columns that could be the time, the earliest here is.
 USUAL = {
@@ -127,7 +127,7 @@ def _found(cells: list, options: Options) -> dict[str, list[int]]:
 
 def _only(cells: list, role: str, found: list[int], options: Options) -> int:
     if len(found) > 1:
-        rivals = " and ".join(repr(cells[i]) for i in found)
+        rivals = listed(repr(cells[i]) for i in found)
         cause = f"the columns {rivals} could each be the {role}"
         if len({str(cells[i]) for i in found}) < len(found):
             raise ValueError(f"{cause}; give them different names, and choose with columns=")

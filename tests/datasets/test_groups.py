@@ -167,6 +167,8 @@ def test_dates_across_the_columns():
     frame = pd.read_csv(io.StringIO(WIDE))
     dated = frame.rename(columns=lambda x: pd.Timestamp(x).to_pydatetime() if "/" in x else x)
     from_r = frame.rename(columns=lambda x: f"X{x.replace('/', '.')}" if "/" in x else x)
+    serial = frame.set_axis([*frame.columns[:3], *range(43859, 43863)], axis=1)
+    assert days(heard(serial, where={"Lat": 35.9})[0]) == days(table)
     for given_ in (
         WIDE,
         "Confirmed cases\n\n" + WIDE + "Source: ministry\n",
@@ -200,6 +202,8 @@ def test_a_wide_worksheet_is_read_to_its_last_column():
         ("region,Week 7,Week 8,Week 9\nNorth,5,2,3", 7),
         ("disease,1990,1991,1992\nMeasles,5,2,3", 1990),
         ("Day,1,2,3\nCases,5,2,3", 1),
+        ("Day,0,7,14\nCases,5,2,3", 0),
+        ("town,1950.25,1950.5,1950.75\nNorth,5,2,3", 1950.25),
     ],
     ids=lambda x: str(x)[:12],
 )

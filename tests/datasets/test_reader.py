@@ -1,8 +1,11 @@
 import contextlib
 import datetime as dt
 import io
+import re
 import zipfile
+from pathlib import Path
 
+import nbformat
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -417,3 +420,12 @@ def test_a_printed_path_is_the_one_given(tmp_path):
 )
 def test_a_file_of_another_kind_is_named(content, words):
     assert words in heard(content)[1]
+
+
+def test_the_lesson_has_the_manuals_table_of_calls():
+    root = Path(__file__).parents[2]
+    table = re.search(
+        r"\| The file looks like.*?\n\n", (root / "docs/data.md").read_text("utf-8"), re.S
+    )
+    lesson = nbformat.read(root / "notebooks/12-what-was-counted.ipynb", 4)
+    assert any(table[0] in cell.source for cell in lesson.cells)

@@ -111,7 +111,7 @@ def _by_shape(grid: Grid, top: list[Row]) -> Iterator[tuple[int, Heading]]:
             for row, (_, below) in zip(figures[k + 1 :], top[k + 1 :], strict=True)
             if len(below) == len(names) or (len(below) > 1 and not any(below[len(names) :]))
         )
-        yield 2 * count - is_comment(cells), Heading(names, {}, top[k + 1 :], grid)
+        yield count * (2 - is_comment(cells)), Heading(names, {}, top[k + 1 :], grid)
 
 
 def find(grids: Iterable[Grid], options: Options) -> Heading:
@@ -135,7 +135,7 @@ def find(grids: Iterable[Grid], options: Options) -> Heading:
         best = [max(rows, key=lambda row: row[0]) for rows in ranked if rows]
         best.sort(key=lambda row: -row[0])
         found = [heading for count, heading in best if count > 2 and heading.grid.sheet]
-        found = found or [heading for _, heading in best[:1]]
+        found = found or [heading for count, heading in best[:1] if count]
     if not found:
         raise ValueError("no row names the columns; add one, such as 'date,cases', above the data")
     if len(sheets := [heading.grid.sheet for heading in found]) > 1:

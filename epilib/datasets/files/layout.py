@@ -98,6 +98,7 @@ def _from_wide(source: Source, heading: Heading, options: Options) -> Cells | No
         return Cells([names[i] for i in others], labels, {})
     if len(rows) * len(across) > wide.MOST_COUNTS:
         raise TooLarge
+    roles = {role: j for role, j in roles.items() if options.columns.get(role, "") is not None}
     title = next(role for role, j in roles.items() if j == len(others))
     names, rows = wide.melted(names, across, rows, "date" if kind == "date" else title)
     return Cells(names, rows, roles, heading.grid.delimiter, heading.grid.sheet, is_wide=True)

@@ -68,6 +68,7 @@ def _unmatched(name: str, wanted: Any, seen: dict, options: Options, guessed: bo
     cause = (
         f"no row{f' with {before}' * bool(before)} has {wanted!r} in {name!r}, which holds "
         + listed(map(repr, [*dict.fromkeys([*map(by_key.get, close), *labels])]), 12)
+        + "nothing" * (not labels)
     )
     if not close or is_many(options.where[name]):
         return ValueError(cause)

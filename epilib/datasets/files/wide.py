@@ -4,6 +4,7 @@ import itertools
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epilib.datasets import headings, numerals
@@ -28,6 +29,10 @@ def _time(cell: Any) -> tuple[str, Any]:
         return "date", rest
     if re.fullmatch(r"(1[5-9]|2[01])\d\d", rest):
         return "year", rest
+    if re.fullmatch(r"[2-6]\d{4}", text):  # a spreadsheet's count of days
+        return "date", text
+    if re.fullmatch(r"(1[5-9]|2[01])\d\d\.\d+", text):
+        return "time", text
     if rest.isdecimal() and len(rest) < 4:
         kinds = dict.fromkeys(["w", "se", "kw"], "week") | dict.fromkeys(["", "x", "d"], "time")
         return kinds.get(prefix) or headings.clock_role(prefix) or "", rest
@@ -40,11 +45,13 @@ def times(names: list) -> tuple[str, dict[int, Any]] | None:
     runs = [list(run) for _, run in itertools.groupby(range(len(names)), lambda i: found[i][0])]
     run = max((run for run in runs if found[run[0]][0]), key=len, default=[])
     cells = [found[i][1] for i in run]
-    if len(run) < 3 or len(set(cells)) < 0.9 * len(cells):
+    figures = [x for cell in cells if (x := numerals.readings(cell).get(".")) is not None]
+    if len(run) < 2 + bool(figures) or len(set(cells)) < 0.9 * len(cells):
         return None
-    if all(str(x).isdecimal() and len(str(x)) < 5 for x in cells):  # or they could be counts
-        steps = [abs(int(b) - int(a)) for a, b in itertools.pairwise(cells)]
-        if steps.count(1) < len(steps) - 1 - len(steps) // 10 or steps.count(1) < 2:
+    if figures and not time_axis.YEAR_AND_WEEK.fullmatch(str(cells[0])):  # they could be counts
+        steps = np.diff(figures)
+        usual = np.isclose(steps, np.median(steps), 0.2 * (figures[0] % 1 > 0)) & (steps != 0)
+        if usual.sum() < max(len(steps) - 1 - len(steps) // 10, 2):
             return None
     return found[run[0]][0], dict(zip(run, cells, strict=True))
 

@@ -114,7 +114,7 @@ def _step(steps: np.ndarray, ruler: Ruler, as_written: bool) -> float:
             if steps.min() > 0.6 * step:
                 break
         return step if np.mean(abs(steps - step) <= ruler.slack) > 0.2 else usual
-    common = float(np.gcd.reduce(steps.astype(int)))
+    common = float(np.gcd.reduce(steps.clip(0, 2**53).astype(int)))
     if as_written or usual < 5 * ruler.size or common >= usual / 3 or ruler.unit == "month":
         return common
     nearly = (abs(steps - usual) <= 2 * ruler.size).all() and usual >= 7 * ruler.size
@@ -159,7 +159,8 @@ def _absent(axis: Axis, times: np.ndarray, counts: np.ndarray, step: str) -> str
     if counts.max() > max(len(slots) / 2, 10):
         ends = times[slots[counts.argmax() :][:2]]
         words += f". Nothing lies between {axis.listed(ends)}: is one misdated"
-        words += ", or do they end and begin one season, out of order?" if axis.unit else "?"
+        yearless = axis.unit and axis.calendar is None
+        words += ", or do they end and begin one season, out of order?" if yearless else "?"
     runs = np.lib.stride_tricks.sliding_window_view(counts, min(4, len(counts)))
     if len(counts) > 4 and (steady := (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 3)).any():
         k = int(steady.argmax())
@@ -181,7 +182,7 @@ def grid(axis: Axis, options: Options, notes: Notes) -> tuple[np.ndarray, np.nda
     ruler = _ruler(axis._replace(times=distinct))
     marks, steps = ruler.marks, np.diff(ruler.marks)
     step = _step(steps, ruler, options.evenly_spaced is False)
-    counts = np.maximum(np.rint(steps / step), 1).astype(int)
+    counts = np.rint(steps / step).clip(1, MOST_TIMES).astype(int)
     misses = abs(steps - counts * step)
     off = misses > ruler.slack * (1 + 0.2 * (counts - 1))
     slots = np.append(0, counts.cumsum())

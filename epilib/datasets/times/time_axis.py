@@ -133,6 +133,9 @@ class Clock(NamedTuple):
                 f"taken for the year in which a season begins, at {kind} {first:g}"
             )
         elif first is None and named:
+            first = PARTS_OF_A_YEAR[kind] / 2 + 0.5
+            if len(set(parts < first)) == 1:
+                return years + (parts < first)
             raise year.fault(
                 0, f"is a season, but its {kind}s do not run through New Year; give each its year"
             )
@@ -203,12 +206,12 @@ class Clock(NamedTuple):
         )
 
     def _year_beside(self) -> Column | None:
-        """Return a column of several years, or of seasons, that was not taken for the time."""
+        """Return a column of several years or seasons that was not taken for the time."""
         for place, name in enumerate(self.table.names):
             if headings.clock_role(name) == "year":
                 with contextlib.suppress(ValueError):
                     year = self.table.column(place)
-                    if np.ptp(self._years(year)) or _is_season(year.cells[0]):
+                    if np.ptp(self._years(year)):
                         return year
         return None
 

@@ -76,7 +76,9 @@ class CaseSeries:
     ) -> None:
         main = "cases" if "cases" in names else names[0]
         chosen, others = {} if main == "cases" else {"cases": main}, [x for x in names if x != main]
-        options = Options(columns=chosen, keep=others, cumulative=False if stock else None)
+        options = Options(
+            columns=chosen, keep=[*chosen.values(), *others], cumulative=False if stock else None
+        )
         table, notes, left_out = read_table(cases, options, covariates)
         # A simulated or trimmed series often ends while it still grows.
         excused = isinstance(cases, pd.DataFrame | pd.Series) and not any(
