@@ -10,9 +10,7 @@ from hypothesis import HealthCheck, settings
 
 import epilib
 from epilib.datasets import us_cities
-from epilib.workbook.cli import make_outputs_repeatable
-
-pytest_plugins = ["tests.workbook.lesson_use"]
+from epilib.workbook.checking import make_outputs_repeatable
 
 make_outputs_repeatable()
 matplotlib.use("Agg")

@@ -2,25 +2,29 @@ name: epilib
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
   - arviz-stats>=0.6
   - charset-normalizer>=3.3
   - gmpy2>=2.2
-  - ipywidgets>=8.1
+  - ipywidgets>=7.7
+  - jupyter_core>=5.7
   - jupyter-server-mathjax>=0.2.6
   - jupyterlab>=4.2
   - loky>=3.5
   - matplotlib>=3.9
   - mpmath>=1.3
   - nbclient>=0.10
-  - nbconvert>=7.16
+  - nbconvert>=7.16.5
   - nbformat>=5.10
   - nbval>=0.11
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2
+  - platformdirs>=3.2
   - pooch>=1.8
+  - pytest>=8.0
+  - pytest-xdist>=3.5
   - rdata>=0.11
   - scipy>=1.14
   - sympy>=1.14

@@ -6,22 +6,21 @@ from pathlib import Path
 import nbformat
 import numpy as np
 
-from epilib.workbook.cli import make_outputs_repeatable
-from epilib.workbook.outputs import execute
+from epilib.workbook.checking import make_outputs_repeatable, running
 
 ROOT = Path(__file__).parents[1]
 
 if __name__ == "__main__":
     make_outputs_repeatable()
-    driver = (ROOT / "tests" / "workbook" / "driving.py").read_text()
+    driver = (ROOT / "benchmarks" / "widget_driver.py").read_text()
     print("At each widget's slowest setting: computing, rendering, their ratio")
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         # The better of two passes leaves out warming up and pauses to collect garbage.
         twice = "\nimport json\nprint(json.dumps(drive_all() + drive_all()))"
         notebook.cells.append(nbformat.v4.new_code_cell(driver + twice))
-        execute(notebook, path.parent)
-        report = json.loads(notebook.cells[-1].outputs[0].text)
+        *_, last = running.run(notebook, path.parent, [], use=False).values()
+        report = json.loads(last.outputs[0].text)
         for widget in report[: len(report) // 2]:
             passes = [[run[2] for run in w["runs"]] for w in report if w["name"] == widget["name"]]
             compute, render = max(np.min(passes, axis=0), key=lambda x: x[0] / x[1])

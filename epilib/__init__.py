@@ -63,6 +63,7 @@ _HOMES = {
     "explore": "workbook.widgets",
     "check": "workbook.marking.exercise",
     "Assignment": "workbook.assignments.assignment",
+    "marking": "marking",
 }
 
 __all__ = list(_HOMES)

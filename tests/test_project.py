@@ -21,17 +21,34 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_conda_environment_matches_the_package():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert listed == ["python>=3.11,<3.14", *PROJECT["dependencies"], "pip", {"pip": ["."]}]
+    everywhere = [x.replace("-core", "_core") for x in PROJECT["dependencies"] if ";" not in x]
+    assert listed == ["python>=3.11,<3.15", *everywhere, "pip", {"pip": ["."]}]
 
 
-def test_every_dependency_is_pinned_within_its_range():
-    pairs = re.findall(r"(?m)^(\S+)==([^\s;]+)", (ROOT / "constraints.txt").read_text())
-    pins = {canonicalize_name(name): version for name, version in pairs}
-    for need in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
-        assert pins[canonicalize_name(need.name)] in need.specifier
+@pytest.mark.parametrize(
+    "platform",
+    [
+        "linux x86_64",
+        "linux aarch64",
+        "darwin arm64",
+        "darwin x86_64",
+        "win32 AMD64",
+        "win32 ARM64",
+    ],
+)
+def test_every_dependency_has_one_pin_within_its_range(platform):
+    machine = dict(zip(["sys_platform", "platform_machine"], platform.split(), strict=True))
+
+    def applying(lines):
+        return [x for x in map(Requirement, lines) if not x.marker or x.marker.evaluate(machine)]
+
+    pins = applying(re.findall(r"(?m)^\w.*", (ROOT / "constraints.txt").read_text()))
+    for need in applying(PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
+        (pin,) = [x for x in pins if canonicalize_name(x.name) == canonicalize_name(need.name)]
+        assert str(pin.specifier).removeprefix("==") in need.specifier
 
 
-@pytest.mark.parametrize("python", ["3.11.0", "3.12.0", "3.13.0"])
+@pytest.mark.parametrize("python", ["3.11.0", "3.12.0", "3.13.0", "3.14.0"])
 def test_the_pins_install_on_every_supported_python(python):
     lines = re.findall(r"(?m)^\w.*", (ROOT / "constraints.txt").read_text())
     installed = {canonicalize_name(each.name): each for each in metadata.distributions()}

@@ -22,15 +22,16 @@ def _seldom_falls(values: np.ndarray, large: float = 0.05) -> bool:
 def is_running_total(values: np.ndarray, plainly: bool = False) -> bool:
     """Return whether figures look like a running total.
 
-    A short series that only grows faster could be an epidemic's start, and is not `plainly` one.
+    A short series that has not levelled off could be an epidemic's rise, and is not `plainly` one.
     """
-    known = values[~np.isnan(values)]
-    steps = np.diff(known)
+    (places,) = np.nonzero(~np.isnan(values))
+    known = values[places]
+    steps = np.diff(known) / np.diff(places)
     if len(known) < 6 or np.sum(steps > 0) < 3 or not _seldom_falls(known):
         return False
     if known[-1] < 0.8 * known.max() and np.sum(steps > 0) < 20:  # or it starts again each year
         return False
-    slows = steps[-1] < (0.5 if plainly else 0.8) * steps.max()
+    slows = steps[-3:].max() < 0.5 * steps.max() if plainly else steps[-1] < 0.8 * steps.max()
     return len(known) >= (8 if plainly else 6) if slows else len(known) >= (60 if plainly else 8)
 
 

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numba
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from epilib.foundations import checks
+from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
 
 MOST_EVENTS = 2e11  # about an hour on one core

@@ -7,9 +7,9 @@ returns the value and the advanced stream. Counts are doubles, which are exact u
 import math
 
 import numpy as np
-from numba import njit
 
 from epilib.foundations import checks
+from epilib.foundations.compiling import njit
 
 Stream = np.uint64
 

@@ -9,9 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from epilib.foundations import variates
+from epilib.foundations.compiling import njit
 from epilib.foundations.variates import Stream
 
 LANES = 128

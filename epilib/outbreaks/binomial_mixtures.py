@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
-from numba import njit
 
+from epilib.foundations.compiling import njit
 from epilib.foundations.precision import confirmed
 from epilib.foundations.progress import Progress
 

@@ -1,5 +1,6 @@
 """Figures. This draws arrays, and knows no model.
 
-`figures` has the style, and the text form that lets nbval test a picture. `plots` has what each
-`.plot()` draws; those methods import it when called, so that Matplotlib loads only then.
+`figures` has the style and a figure's text form, and `figure_data` what `epilib check` compares.
+`plots` has what each `.plot()` draws; those methods import it when called, so that Matplotlib loads
+only then.
 """

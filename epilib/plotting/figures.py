@@ -30,7 +30,7 @@ class SummarisedFigure(Figure):
 def subplots(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
     """Make a figure and axes, as ``matplotlib.pyplot.subplots`` does, in the workbook's style.
 
-    The figure's text form sums up its data to four digits, so that nbval tests the picture.
+    The figure's text form sums up its data to four digits, so that a diff shows a changed curve.
 
     Parameters
     ----------

@@ -1,8 +1,9 @@
 """What the lessons need. None of the mathematics imports this.
 
-`cli` is the `epilib` command, and the place to start. `widgets` has the sliders, `outputs` runs
-notebooks, `book` makes web pages of them, and `keys` finds their answers. `marking` judges an
-answer. `assignments` is the student's side of an assignment, and `course` the lecturer's.
+`cli` is the `epilib` command, and the place to start. `lab` opens a student's folder, after
+`updating` it. `widgets` has the sliders, `checking` runs notebooks, `book` makes web pages of them,
+`keys` finds their answers, and `templates` starts new ones. `marking` judges an answer.
+`assignments` is the student's side of an assignment, and `course` the lecturer's.
 """
 
 from pathlib import Path

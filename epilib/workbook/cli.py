@@ -3,8 +3,6 @@
 import argparse
 import io
 import os
-import secrets
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,52 +11,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from epilib import __version__
-from epilib.workbook import NOTEBOOKS
+from epilib.workbook import NOTEBOOKS, lab
+from epilib.workbook.checking import make_outputs_repeatable
 
-_DEFAULT_FOLDER = "epilib-workbook"
-
-
-def copy_workbook(folder: Path) -> tuple[list[str], list[str]]:
-    """Copy the lessons that `folder` lacks; return their names, and those of its changed ones."""
-    folder.mkdir(parents=True, exist_ok=True)
-    copied, changed = [], []
-    for lesson in sorted(NOTEBOOKS.glob("*.ipynb")):
-        target = folder / lesson.name
-        if not os.path.lexists(target):
-            # Not copy(), which would pass on the permissions of a read-only installation.
-            shutil.copyfile(lesson, target)
-            copied.append(lesson.name)
-        elif not target.is_file() or target.read_bytes() != lesson.read_bytes():
-            changed.append(lesson.name)
-    return copied, changed
-
-
-def _lab(folder: Path, passed: list[str]) -> int:
-    from jupyterlab.labapp import LabApp
-
-    copied, changed = copy_workbook(folder)
-    print(f"Workbook in {folder}: {len(copied)} notebook(s) added.", flush=True)
-    if changed:
-        print(f"Kept your {', '.join(changed)}. Rename one to get a fresh copy.", flush=True)
-    os.chdir(folder)
-    defaults = {
-        ("--ServerApp.ip", "--ip"): "127.0.0.1",
-        ("--LabApp.default_url",): "/lab/tree/00-start.ipynb",
-    }
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        defaults["--ServerApp.allow_root", "--allow-root"] = "True"
-    given = {argument.partition("=")[0] for argument in passed}
-    settings = [
-        f"{names[0]}={value}" for names, value in defaults.items() if not given & set(names)
-    ]
-    sys.argv[1:] = [*settings, *passed]
-    server = LabApp.initialize_server(argv=sys.argv[1:])
-    identity = server.identity_provider
-    if not identity.auth_enabled and not any(name.endswith(".token") for name in given):
-        # A configuration file has turned the token off, which would let any local user run code.
-        identity.token, identity.token_generated = secrets.token_hex(24), True
-    server.start()
-    return 0
+_DEFAULT_FOLDER, _DEFAULT_COURSE = "epilib-workbook", "epilib-course"
 
 
 def notebooks_in(paths: Sequence[Path]) -> list[Path]:
@@ -75,13 +31,6 @@ def notebooks_in(paths: Sequence[Path]) -> list[Path]:
     if not found:
         raise FileNotFoundError(f"no notebooks in {', '.join(map(str, paths))}")
     return [path.resolve() for path in found]
-
-
-def make_outputs_repeatable() -> None:
-    """Keep whatever depends on timing out of the outputs of kernels started from here on."""
-    os.environ["EPILIB_PROGRESS"] = "0"
-    os.environ.pop("MPLBACKEND", None)  # a kernel must choose its own inline backend
-    import matplotlib.font_manager  # noqa: F401 - its first import announces a slow font search
 
 
 def _with_their_data(notebooks: list[Path]) -> list[Path]:
@@ -106,14 +55,53 @@ def _check(notebooks: list[Path], passed: list[str]) -> int:
         root = os.path.commonpath([notebook.parent for notebook in notebooks])
         command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "--noconftest"]
         command += ["-c", str(settings), f"--rootdir={root}", "-p", "no:cacheprovider"]
+        command += ["-p", "epilib.pytest_plugin", "--dist=loadfile"]
+        workers = min(len(notebooks), os.cpu_count() or 1)
+        if workers > 1 and not {"--pdb", "--trace", "--nbdime"} & set(passed):
+            command.append(f"--numprocesses={workers}")  # which a later -n overrides
         return subprocess.call([*command, *map(str, notebooks), *passed])
 
 
-def _assign(arguments: argparse.Namespace) -> int:
+def _require_nbgrader() -> None:
     if not find_spec("nbgrader"):
         raise ValueError(
             'this needs nbgrader: install epilib as ".[teach]", or pip install nbgrader'
         )
+
+
+def _new(arguments: argparse.Namespace) -> int:
+    from epilib.workbook import templates
+
+    if arguments.kind == "assignment":
+        folder = _absolute(arguments.folder or Path(_DEFAULT_COURSE))
+        made = templates.new_assignment(arguments.name, folder, arguments.like)
+    elif arguments.like:
+        raise ValueError("--like is for assignments; to start from a shipped lesson, copy it")
+    else:
+        made = templates.new_lesson(arguments.name, _absolute(arguments.folder or Path("lessons")))
+    print(f"Made {made[0]}\nand its key, {made[1]}")
+    return 0
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    _require_nbgrader()
+    from epilib.workbook.course.verify import verify
+
+    root, status = _absolute(arguments.folder), 0
+    sources = sorted(root.glob("source/[!.]*/*.ipynb"))
+    if not (chosen := [x for x in sources if arguments.assignment in (None, x.parent.name)]):
+        held = sorted({x.parent.name for x in sources})
+        raise ValueError(f"{root / 'source'} has no such assignment; it has {held or 'none'}")
+    make_outputs_repeatable()
+    for source in chosen:
+        sound, report = verify(root, source, arguments.students)
+        print(report, flush=True)
+        status |= not sound
+    return status
+
+
+def _assign(arguments: argparse.Namespace) -> int:
+    _require_nbgrader()
     from epilib.workbook.course.assign import assign
     from epilib.workbook.course.class_list import read_class_list
 
@@ -137,18 +125,32 @@ def _absolute(path: Path) -> Path:
     return path.expanduser().resolve()
 
 
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10_000:
+        raise argparse.ArgumentTypeError(f"must be from 1 to 10,000, not {text!r}")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="epilib", description="A workbook on stochastic epidemics."
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    lab = commands.add_parser(
+    opening = commands.add_parser(
         "lab",
         help="copy the workbook to a folder and open it in JupyterLab",
-        epilog="Existing files are never overwritten. Options after DIR go to JupyterLab.",
+        epilog="Your work is never overwritten. Other options after DIR go to JupyterLab.",
     )
-    lab.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_FOLDER)
+    opening.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_FOLDER)
+    opening.add_argument(
+        "--lessons",
+        metavar="FOLDER",
+        type=Path,
+        default=NOTEBOOKS,
+        help="copy from a lecturer's own folder",
+    )
+    opening.add_argument("--copy-only", action="store_true", help="do not start JupyterLab")
     check = commands.add_parser(
         "check",
         help="run notebooks and compare every cell with its stored output",
@@ -157,16 +159,36 @@ def _parser() -> argparse.ArgumentParser:
     refresh = commands.add_parser("refresh", help="run notebooks and store their new outputs")
     check.add_argument("paths", metavar="PATH", nargs="*", type=Path, default=[Path()])
     refresh.add_argument("paths", metavar="PATH", nargs="+", type=Path)
+    refresh.add_argument("--jobs", type=_count, help="how many notebooks to run at once")
     assign = commands.add_parser(
         "assign",
         help="make or update an nbgrader course, with numbers for each student",
         epilog="Run it again to add students, or after editing the course's source folder.",
     )
     assign.add_argument("class_list", metavar="LIST", type=Path, help="a CSV or xlsx file")
-    assign.add_argument("folder", metavar="DIR", nargs="?", type=Path, default="epilib-course")
+    assign.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_COURSE)
     assign.add_argument("--id-column", metavar="HEADING", help="the column of the students' ids")
     assign.add_argument("--encoding", help="that of a CSV file, such as cp1250")
     assign.add_argument("--sheet", help="the worksheet of an xlsx file")
+    new = commands.add_parser("new", help="start a lesson or an assignment, from one that works")
+    new.add_argument("kind", choices=["lesson", "assignment"])
+    new.add_argument("name", metavar="NAME")
+    new.add_argument(
+        "folder",
+        metavar="DIR",
+        nargs="?",
+        type=Path,
+        help=f"by default lessons, or {_DEFAULT_COURSE}",
+    )
+    new.add_argument(
+        "--like", metavar="ASSIGNMENT", help="copy a shipped one, and not the template"
+    )
+    verify = commands.add_parser(
+        "verify", help="check that each assignment's solution earns full marks, and a blank none"
+    )
+    verify.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_COURSE)
+    verify.add_argument("--assignment", metavar="NAME", help="only this one")
+    verify.add_argument("--students", type=_count, default=20, help="try at least so many (20)")
     book = commands.add_parser("book", help="build the lessons into a static HTML book")
     book.add_argument("folder", metavar="DIR", nargs="?", type=Path, default="epilib-book")
     return parser
@@ -178,8 +200,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Everything from the first option on passes through, so that `--port 9999` names no folder.
     cut = len(words)
     if words[:1] in (["lab"], ["check"]):
+        ours = ("-h", "--help", "--lessons", "--copy-only")
         options = (
-            i for i, w in enumerate(words) if w.startswith("-") and w not in ("-h", "--help")
+            i for i, w in enumerate(words) if w.startswith("-") and w.partition("=")[0] not in ours
         )
         cut = next(options, cut)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's code page
@@ -188,7 +211,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, passed = parser.parse_args(words[:cut]), words[cut:]
     try:
         if arguments.command == "lab":
-            return _lab(_absolute(arguments.folder), passed)
+            if not (lessons := _absolute(arguments.lessons)).is_dir():
+                raise ValueError(f"--lessons must be a folder, not {lessons}")
+            lab.update(
+                _absolute(arguments.folder), NOTEBOOKS if lessons.samefile(NOTEBOOKS) else lessons
+            )
+            return 0 if arguments.copy_only else lab.start(_absolute(arguments.folder), passed)
+        if arguments.command == "new":
+            return _new(arguments)
+        if arguments.command == "verify":
+            return _verify(arguments)
         if arguments.command == "assign":
             return _assign(arguments)
         if arguments.command == "book":
@@ -198,8 +230,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         make_outputs_repeatable()
         if arguments.command == "check":
             return _check(notebooks, passed)
-        from epilib.workbook.outputs import refresh
+        from epilib.workbook.checking.refresh import refresh
 
-        return refresh(notebooks)
+        return refresh(notebooks, arguments.jobs)
     except (OSError, ValueError) as error:
         parser.exit(2, f"epilib: {error}\n")

@@ -7,6 +7,7 @@ import numbers
 import time
 import types
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from epilib.foundations import checks
 from epilib.plotting.figures import SummarisedFigure, lay_out
 
 _FRAME = 200  # milliseconds, about the time that a picture takes to draw
+EXPLORERS: weakref.WeakSet = weakref.WeakSet()  # for `epilib check`, which asks how each fared
 
 
 def _check_label(label: object) -> None:
@@ -151,7 +153,8 @@ def _with_player(slider: ipywidgets.ValueWidget) -> ipywidgets.HBox:
             slider.value = slider.min + player.value * slider.step
 
     def follow_slider(_: object) -> None:
-        if not player.playing:  # or a slow drawing would drag the player back
+        playing = player.playing if player.has_trait("playing") else player._playing  # version 7
+        if not playing:  # or a slow drawing would drag the player back
             player.value = frame()
 
     player.observe(follow_player, "value")
@@ -193,6 +196,10 @@ class Explorer:
         The Run button.
     problem : str
         The error or the warnings of the last drawing; empty if there were none.
+    error : Exception or None
+        That error.
+    drawings : int
+        How many drawings have been tried.
     seconds : tuple of float
         How long the last drawing spent in the function, and in rendering the picture.
     """
@@ -205,6 +212,9 @@ class Explorer:
         _line_up(list(self.controls.values()))
         self.button = ipywidgets.Button(description="Run", icon="play") if run_button else None
         self.problem, self.seconds, self._summary = "", (0.0, 0.0), ""
+        self.error: BaseException | None = None
+        self.drawings = 0
+        EXPLORERS.add(self)
         # Replacing an image's bytes, unlike clearing an output, never leaves the page blank.
         self.picture = ipywidgets.Image(format="png", layout={"max_width": "100%"})
         self._message = ipywidgets.HTML()
@@ -226,6 +236,7 @@ class Explorer:
 
     def _render(self) -> str:
         """Draw the picture and return any warnings."""
+        self.error, self.drawings = None, self.drawings + 1
         values = {k: self._declared[k]._read(widget.value) for k, widget in self.controls.items()}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -245,6 +256,7 @@ class Explorer:
         try:
             self._show_problem(self._render())
         except (Exception, KeyboardInterrupt) as error:
+            self.error = error
             self._show_problem(
                 f"{type(error).__name__}: {error}\n(The picture is the previous one.)"
             )
@@ -263,7 +275,8 @@ class Explorer:
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
         # Viewers without a kernel fall back on the still picture; nbval compares the text.
         still = {"image/png": bytes(self.picture.value), "text/plain": repr(self)}
-        return self._box._repr_mimebundle_() | still
+        view = {"version_major": 2, "version_minor": 0, "model_id": self._box.model_id}
+        return {"application/vnd.jupyter.widget-view+json": view} | still
 
 
 def explore(

@@ -50,6 +50,7 @@ def test_new_cases_are_not_taken_for_totals():
         for end in (22, 26, 30):
             assert heard(daily(rng.poisson(peak * curve[:end])))[1] == ""
     assert heard(daily([1, 2, 4, 9, 15, 31, 66]))[1] == ""
+    assert heard(daily([3, 5, 8, 14, None, 31, 40, 52]))[1] == ""
     assert heard(daily(2 ** np.arange(12), "new_cases"))[1] == ""
     assert "no running total" in heard(daily(NEW), cumulative=True, negative="gap")[1]
 

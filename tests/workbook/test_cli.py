@@ -7,7 +7,7 @@ import nbformat
 import pytest
 
 from epilib.workbook import cli
-from epilib.workbook.outputs import WIDGET_VIEW
+from epilib.workbook.checking.outputs import WIDGET_VIEW
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb"))
@@ -41,6 +41,7 @@ def test_check_fails_on_a_changed_curve_and_not_on_noise(tmp_path, monkeypatch, 
     (tmp_path / "pytest.ini").write_text("[pytest]\naddopts = --collect-only\n")
     path = write(tmp_path / "my lessón.ipynb", FAULT, FIGURE, WIDGET)
     monkeypatch.setenv("BEND", "1")
+    monkeypatch.chdir(tmp_path)
     assert cli.main(["refresh", path]) == 0
     still = nbformat.read(path, 4).cells[2].outputs[0].data
     assert "image/png" in still
@@ -71,20 +72,16 @@ def test_checking_nothing_is_an_error(tmp_path, capsys, name, message):
     assert message in capsys.readouterr().err
 
 
-def test_copying_never_overwrites_and_restores_what_is_missing(tmp_path):
-    folder = tmp_path / "my course" / "week 1"
-    assert cli.copy_workbook(folder) == (NAMES, [])
-    (folder / NAMES[0]).write_text("my work")
-    (folder / NAMES[1]).unlink()
-    assert cli.copy_workbook(folder) == ([NAMES[1]], [NAMES[0]])
-    assert (folder / NAMES[0]).read_text() == "my work"
-
-
-def test_an_options_value_is_not_taken_for_the_folder(monkeypatch):
+def test_an_options_value_is_not_taken_for_the_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     calls = []
-    monkeypatch.setattr(cli, "_lab", lambda folder, passed: calls.append((folder.name, passed)))
+    monkeypatch.setattr(
+        cli.lab, "start", lambda folder, passed: calls.append((folder.name, passed))
+    )
     cli.main(["lab", "--port", "9999"])
     cli.main(["lab", "mine", "--no-browser"])
+    cli.main(["lab", "other", "--lessons", "mine", "--copy-only"])
+    assert sorted(path.name for path in tmp_path.glob("other/*.ipynb")) == NAMES
     assert calls == [("epilib-workbook", ["--port", "9999"]), ("mine", ["--no-browser"])]
 
 
@@ -93,12 +90,11 @@ def test_the_wheel_carries_the_workbook(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
-    code = (
-        "from epilib.workbook import cli; cli.copy_workbook(cli.Path('out')); print(cli.__file__)"
-    )
+    code = "from epilib.workbook import cli; cli.lab.copy_workbook(cli.Path('out')); "
+    code += "print(cli.__file__)"
     home = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert Path(home.strip()).parents[2].samefile(tmp_path)
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == NAMES
+    assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == NAMES
     code = (
         "import epilib as epi, inspect; from epilib.workbook.assignments.paper import papers; "
         "assert epi.check('mean-age', 3.3e6 / (2_000 * 26 * 4.5)); "

@@ -30,8 +30,7 @@ def server(tmp_path_factory):
         "--no-browser",
         "--port=0",
     ]
-    command += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
-    command += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    command += ["--LabApp.extension_manager=readonly"]
     with (home / "log").open("w") as log:
         process = subprocess.Popen(command, env=os.environ | folders, stdout=log, stderr=log)
     try:
@@ -84,4 +83,7 @@ def test_a_slider_in_lesson_02_changes_its_picture(server):
         assert picture.screenshot() != before
         assert page.locator('[data-mime-type="application/vnd.jupyter.stderr"]').count() == 0
         assert page.locator("mjx-merror").count() == 0
+        assert page.get_by_role("menuitem", name="Nbgrader").count() == 0
+        assert page.get_by_role("button", name="Validate").count() == 0
+        assert page.get_by_text("Jupyter news").count() == 0
         browser.close()

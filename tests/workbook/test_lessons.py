@@ -1,4 +1,4 @@
-"""The lessons' form, and the driver that works their widgets."""
+"""The lessons' form."""
 
 import ast
 import re
@@ -7,12 +7,12 @@ from pathlib import Path
 import nbformat
 import pandas as pd
 import pytest
-from nbval.kernel import CURRENT_ENV_KERNEL_NAME, start_new_kernel
 
+from epilib.workbook.checking.outputs import WIDGET_VIEW
+from epilib.workbook.checking.solutions import worked_solutions
 from epilib.workbook.marking.exercise import catalogue
-from epilib.workbook.outputs import WIDGET_VIEW
-from tests.workbook.lesson_use import CHECK, drive_widgets, run, worked_solutions
 
+CHECK = re.compile(r'epi\.check\("([^"]+)", \w+\)')
 HERE = Path(__file__).parent
 LESSONS = sorted((HERE.parents[1] / "notebooks").glob("*.ipynb"))
 
@@ -23,26 +23,6 @@ def read(path):
 
 def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
-
-
-def test_the_driver_finds_an_error_and_a_warning_at_the_ends(tmp_path):
-    source = (
-        "import epilib as epi, numpy as np\n"
-        "@epi.explore(x=epi.Slider('x', 0, 2, step=1, value=1))\n"
-        "def fragile(ax, x): ax.plot([1 / x, np.log(2 - x)])"
-    )
-    manager, kernel = start_new_kernel(kernel_name=CURRENT_ENV_KERNEL_NAME, cwd=str(tmp_path))
-    try:
-        run(kernel, source)
-        count, problems = drive_widgets(kernel)
-    finally:
-        kernel.stop_channels()
-        manager.shutdown_kernel(now=True)
-    assert count == 1
-    assert {text.split(":")[0] for _, _, text in problems} == {
-        "ZeroDivisionError",
-        "RuntimeWarning",
-    }
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
@@ -58,13 +38,17 @@ def test_form(path):
         for target in re.findall(r"\]\(([^)]+\.ipynb)\)", cell.source):
             assert (path.parent / target).is_file()
     assert not [output for output in outputs(notebook) if output.get("name") == "stderr"]
-    for data in (output.get("data", {}) for output in outputs(notebook)):
+    for output in outputs(notebook):
+        data = output.get("data", {})
         assert WIDGET_VIEW not in data, "store outputs with `make outputs`"
         assert ("image/png" in data) == (
             " points: " in data.get("text/plain", "") or " image (" in data.get("text/plain", "")
         )
+        assert ("image/png" in data) == ("figure" in output.get("metadata", {}).get("epilib", {}))
+    assert "Widget at" in str(outputs(notebook))
+    assert "ipywidgets" not in str(notebook), "every widget must be made with epi.explore"
     if not path.name.startswith("00"):
-        assert 3 <= len(worked_solutions(notebook)) <= 5
+        assert 3 <= sum(all(solution) for solution in worked_solutions(notebook).values()) <= 5
         assert path.name in LESSONS[0].read_text("utf-8")
         prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
         for part in ["**Predict:**", "# A tempting mistake: ", "## Exercises", "## Summary"]:

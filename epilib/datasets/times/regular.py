@@ -228,8 +228,9 @@ def grid(axis: Axis, options: Options, notes: Notes) -> tuple[np.ndarray, np.nda
         words = _absent(axis, times, counts, ruler.lasting(step))
         if not options.absent:
             problem = (
-                f"{words}{'.' * (words[-1] != '?')} Say absent='gap' to give each an empty count, "
-                "as a missing report, or absent='zero' if there were no cases"
+                f"{words}{'.' * (words[-1] != '?')} Times must be evenly spaced: say "
+                "absent='gap' to give each an empty count, as a missing report, or absent='zero' "
+                "if there were no cases"
             )
             raise fault(int((counts > 1).argmax()), problem, absent="gap")
         notes.append(f"filled absent rows with {options.absent}s; {words}")

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.foundations import variates
+from epilib.foundations.compiling import njit
 from epilib.foundations.threads import BETWEEN_CHECKPOINTS, ThreadPool, checkpoint
 from epilib.foundations.variates import Stream
 

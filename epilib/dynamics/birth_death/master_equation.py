@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.birth_death.quasi_stationary import BirthDeathChain
+from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
 
 _DEGREE = 16

@@ -11,7 +11,8 @@ import math
 from functools import cached_property
 
 import numpy as np
-from numba import njit
+
+from epilib.foundations.compiling import njit
 
 
 @njit(cache=True)

@@ -10,7 +10,8 @@ without that, an oscillator that turns once a step would pass for one at rest, a
 import math
 
 import numpy as np
-from numba import njit
+
+from epilib.foundations.compiling import njit
 
 _compiled = njit(cache=True, error_model="numpy", nogil=True)
 

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from llvmlite import ir
-from numba import cfunc, njit, types
+from numba import cfunc, types
 from numba.extending import intrinsic
 
 from epilib.dynamics.solvers import interval_arithmetic
+from epilib.foundations.compiling import njit
 from epilib.foundations.vector_variates import LANES
 
 TIME = sp.Symbol("t", real=True)

@@ -10,11 +10,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.integrate import DOP853
 
 from epilib.dynamics.solvers.codegen import LEAN, call
 from epilib.dynamics.solvers.schedule import Schedule, resolution
+from epilib.foundations.compiling import njit
 
 FINISHED, PAUSED, STUCK, BAD_RATE = range(4)
 TINY = 1e-200  # below this a compartment has absolute accuracy only

@@ -13,12 +13,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers.codegen import LEAN, call_in_lanes
 from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.dynamics.solvers.schedule import LARGEST_COUNT
 from epilib.foundations import variates, vector_variates
+from epilib.foundations.compiling import njit
 from epilib.foundations.vector_variates import CHANCES, DRAWS, LANES, TRIALS
 
 NO_RENEWAL = -1

@@ -9,7 +9,8 @@ never does, and (0, 1) if it may change.
 import math
 
 import numpy as np
-from numba import njit
+
+from epilib.foundations.compiling import njit
 
 Interval = tuple[float, float]
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers import codegen, dop853, radau
 from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.dynamics.solvers.schedule import Schedule, resolution, split_at_jumps
+from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
 from epilib.foundations.threads import MOST_NUMBERS
 

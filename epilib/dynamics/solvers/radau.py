@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.polynomial import Legendre
 
 from epilib.dynamics.solvers.codegen import call
@@ -29,6 +28,7 @@ from epilib.dynamics.solvers.dop853 import (
     slope,
 )
 from epilib.dynamics.solvers.schedule import Schedule, resolution
+from epilib.foundations.compiling import njit
 
 _STAGES = 5
 

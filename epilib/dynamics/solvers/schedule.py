@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers.codegen import call
 from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.foundations import checks
 from epilib.foundations.checks import by_name
+from epilib.foundations.compiling import njit
 
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
 _MOST_JUMPS = 100_000

@@ -8,7 +8,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers import dop853, euler_multinomial, odes
 from epilib.dynamics.solvers.codegen import LEAN, call
@@ -16,6 +15,7 @@ from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.dynamics.solvers.euler_multinomial import Lanes, Process
 from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Schedule, slack, split_at_jumps
 from epilib.foundations import variates
+from epilib.foundations.compiling import njit
 from epilib.foundations.threads import BETWEEN_CHECKPOINTS, MOST_EVENTS, ThreadPool, checkpoint
 from epilib.foundations.variates import Stream
 from epilib.foundations.vector_variates import LANES

@@ -8,12 +8,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers.codegen import LEAN, call_in_lanes
 from epilib.dynamics.solvers.euler_multinomial import Lanes, Process, advance
 from epilib.dynamics.solvers.schedule import TimeGrid
 from epilib.foundations import variates
+from epilib.foundations.compiling import njit
 from epilib.foundations.variates import Stream
 from epilib.foundations.vector_variates import LANES
 from epilib.inference.state_space.observation.normal_mass import BELOW_ALL

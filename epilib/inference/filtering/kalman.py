@@ -11,11 +11,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.dynamics.solvers.codegen import LEAN, call, call_in_lanes
 from epilib.dynamics.solvers.euler_multinomial import NO_RENEWAL
 from epilib.dynamics.solvers.schedule import TimeGrid
+from epilib.foundations.compiling import njit
 from epilib.inference.filtering.bootstrap_kernel import Observation
 
 _SOFTNESS = 0.25  # people

@@ -9,12 +9,12 @@ summed over three Gauss points between knots.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import interpolate, sparse
 from scipy.sparse.linalg import splu
 
 from epilib.dynamics.solvers import odes
 from epilib.dynamics.solvers.codegen import call
+from epilib.foundations.compiling import njit
 from epilib.inference.state_space.model import StateSpaceModel
 
 _KNOTS_A_REPORT = 2

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from epilib.foundations import variates
+from epilib.foundations.compiling import njit
 
 PROCESSES = ("negative_binomial", "poisson", "deterministic")
 

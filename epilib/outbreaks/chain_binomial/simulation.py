@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Seed
+from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
 from epilib.foundations.symbolic import require_numbers
 from epilib.outbreaks.chain_binomial import escape, forward_equation

@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
 from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, TruncatedPmf
 

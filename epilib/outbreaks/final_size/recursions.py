@@ -4,8 +4,8 @@ T(s, j) is the chance that one infective infects j of s susceptibles; see `binom
 """
 
 import numpy as np
-from numba import njit
 
+from epilib.foundations.compiling import njit
 from epilib.outbreaks.final_size.large_population import LIFT
 
 _UNDERFLOW = 1e-290  # smaller probabilities count as zero

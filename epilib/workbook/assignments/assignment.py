@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from collections import namedtuple
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,8 +11,10 @@ from IPython import get_ipython
 
 from epilib.foundations import checks
 from epilib.workbook.assignments import handout
-from epilib.workbook.assignments.paper import papers
+from epilib.workbook.assignments.paper import Paper, load, papers
 from epilib.workbook.marking.comparisons import Verdict
+
+_NO_KEY = "This is marked after you hand it in. The key is not here, so it cannot be checked now."
 
 
 def _stage() -> str:
@@ -38,6 +41,9 @@ class Assignment:
         The assignment, as its notebook is named.
     student : str
         Whose numbers they are.
+    key : str, optional
+        For a lecturer's own assignment: the path of its key, or a shipped assignment's name. Where
+        that file is absent, answers cannot be checked until they are marked.
     **numbers
         The student's own parameters and data, which are kept in the attribute `numbers`.
 
@@ -54,32 +60,66 @@ class Assignment:
     Hint: Let r tend to 0 in the self-consistency equation.
     """
 
-    def __init__(self, name: str, *, student: str = "", **numbers: Any) -> None:
-        self.name, self.student = checks.choice("name", name, papers()), student
-        self._paper = papers()[name]
-        kinds = self._paper.numbers.__annotations__
-        if set(numbers) != set(kinds):
-            raise TypeError(f"the numbers of {name} must be {list(kinds)}, not {list(numbers)}")
-        self.numbers = self._paper.numbers(*(_checked(x, numbers[x], kinds[x]) for x in kinds))
+    def __init__(
+        self, name: str, *, student: str = "", key: str | None = None, **numbers: Any
+    ) -> None:
+        if key is not None and not (isinstance(key, str) and isinstance(name, str)):
+            raise TypeError(
+                f"name and key must be text, not {checks.shown(name)} and {checks.shown(key)}"
+            )
+        self.name, self.student, self._file = name, student, ""
         self._verdicts: dict[str, Verdict] = {}
         self._seed: int | None = None
+        self._paper: Paper | None = None
+        if key is None or not key.endswith(".py"):
+            self._paper = papers()[checks.choice("key" if key else "name", key or name, papers())]
+            kinds = self._paper.numbers.__annotations__
+            self._require(numbers)
+            self.numbers = self._paper.numbers(*(_checked(x, numbers[x], kinds[x]) for x in kinds))
+            return
+        self.numbers = namedtuple("Numbers", numbers)(**numbers)
+        # In grading, that path leads into the submission, which has no say in what is run.
+        if _stage() != "autograde" and Path(key).is_file():
+            self._load(key)
+
+    def _require(self, numbers: dict[str, Any]) -> None:
+        if self._paper and set(numbers) != set(fields := self._paper.numbers._fields):
+            raise TypeError(
+                f"the numbers of {self.name} must be {list(fields)}, not {list(numbers)}"
+            )
+
+    def _load(self, key: str) -> None:
+        self._paper, self._file = load(Path(key)), str(Path(key).resolve())
+        self._require(self.numbers._asdict())
 
     def __repr__(self) -> str:
         return f"Assignment({self.name!r}, student={self.student!r})"
 
-    def _with_secret(self, seed: int) -> Self:
-        self._seed = seed
-        return self
+    @classmethod
+    def _for_marking(cls, name: str, key: str, numbers: dict[str, Any], seed: int) -> Self:
+        """Return the assignment with the course's own key, and the seed of its hidden inputs."""
+        assignment = cls(name, key=key, **numbers)
+        if key.endswith(".py"):
+            assignment._load(key)
+        assignment._seed = seed
+        return assignment
 
     def _tried(self, part: str, answer: Any, seed: int, secret: bool) -> Verdict:
-        checks.choice("part", part, self._paper.parts)
+        if self._paper is None:
+            blank = answer is ... or answer is None
+            return Verdict(False, "Not attempted yet." if blank else _NO_KEY)
+        if part not in self._paper.parts:
+            raise ValueError(
+                f"part must be one of {list(self._paper.parts)}, not {checks.shown(part)}"
+            )
         rng = np.random.default_rng([seed, zlib.crc32(part.encode())])
-        return self._paper.parts[part].tried(answer, self.numbers, rng, secret)
+        numbers = self._paper.numbers(**self.numbers._asdict())
+        return self._paper.parts[part]._tried(answer, numbers, rng, secret, self._file)
 
     def check(self, part: str, answer: Any) -> Verdict:
         """Try an answer on practice inputs, and hint at what is wrong."""
         verdict = self._verdicts[part] = self._tried(part, answer, 0, secret=False)
-        if not verdict and _stage() == "validate":
+        if not verdict and self._paper and _stage() == "validate":
             raise AssertionError(verdict.message)  # all that nbgrader's Validate button sees
         return verdict
 
@@ -97,9 +137,10 @@ class Assignment:
         """
         if _stage() == "autograde":
             return None
-        parts = self._paper.parts
+        parts = self._paper.parts if self._paper else {}
         unfinished = [part for part in parts if not self._verdicts.get(part)]
         lines = [f"{len(parts) - len(unfinished)} of {len(parts)} parts passed their last check."]
+        lines = lines if self._paper else ["Your answers are marked after you hand them in."]
         lines += [f"✗ Not passed: {', '.join(unfinished)}."] * bool(unfinished)
         problems = self._problems(self._own_file() if path is None else Path(path))
         lines += [f"✗ {problem}" for problem in problems] or ["✓ The saved notebook is in order."]

@@ -12,17 +12,22 @@ FORMAT = 1  # of the record in a copy's metadata
 NUMBERS = "numbers"  # the id of the cell that differs between students
 
 
-def numbers_cell(name: str, student: str, numbers: Mapping[str, Any]) -> str:
+def numbers_cell(
+    name: str, student: str, numbers: Mapping[str, Any], key: str | None = None
+) -> str:
     """Return the code that gives a student their numbers."""
     lines = [
         "assignment = epi.Assignment(",
-        f'    "{name}",',
+        f"    {json.dumps(name, ensure_ascii=False)},",
         f"    student={json.dumps(student)},",
     ]
-    for key, value in numbers.items():
-        lines += textwrap.wrap(
-            f"{key}={value!r},", 88, initial_indent=" " * 4, subsequent_indent=" " * 8
+    lines += [f"    key={json.dumps(key, ensure_ascii=False)},"] if key else []
+    for field, value in numbers.items():
+        text = f"{field}={value!r},"
+        wrapped = textwrap.wrap(
+            text, 88, initial_indent=" " * 4, subsequent_indent=" " * 8, break_long_words=False
         )
+        lines += [f"    {text}"] if "'" in text else wrapped  # a line must not end within a string
     return "\n".join([*lines, ")  # fmt: skip", "mine = assignment.numbers"])
 
 

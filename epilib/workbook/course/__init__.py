@@ -1,11 +1,14 @@
 """The lecturer's side of the assignments: an nbgrader course with numbers for each student.
 
-Start at `assign`, which reads a `class_list` and draws on the course's `secret`. The rest are steps
-of nbgrader's: `hiding` tests, the `repair` of a damaged submission, `execute` and `export`. Every
-course imports `configure` from here, so it must not move.
+Start at `assign`, which reads a `class_list` and draws on the course's `secret` and `keys`.
+`verify` tries an assignment out. The rest are steps of nbgrader's: `hiding` tests, the `repair` of
+a damaged submission, `execute` and `export`. Every course imports `configure` from here, so it must
+not move.
 """
 
 from typing import Any
+
+STUB = {"python": "# YOUR CODE HERE"}  # which raises nothing, so that Run All reaches the end
 
 
 def configure(c: Any) -> None:
@@ -18,7 +21,7 @@ def configure(c: Any) -> None:
 
     release = GenerateAssignment.class_traits()["preprocessors"].default()
     c.GenerateAssignment.preprocessors = [hiding.HideNumbers, *release]
-    c.ClearSolutions.code_stub = {"python": "# YOUR CODE HERE"}  # so that Run All reaches the end
+    c.ClearSolutions.code_stub = STUB
 
     c.Autograde.create_student = False  # a misspelt folder would be marked on nobody's numbers
     c.Autograde.exporter_class = repair.TolerantExporter

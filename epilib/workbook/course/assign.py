@@ -1,12 +1,14 @@
 """Making a course folder, or bringing one up to date."""
 
+import glob
 import logging
 import os
 import shutil
 import sysconfig
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,7 +22,7 @@ from traitlets.config import PyFileConfigLoader
 from epilib.foundations.progress import Progress
 from epilib.workbook.assignments import handout
 from epilib.workbook.assignments.paper import papers
-from epilib.workbook.course import secret
+from epilib.workbook.course import keys, secret
 from epilib.workbook.course.class_list import Student
 from epilib.workbook.course.export import write_table
 
@@ -99,7 +101,30 @@ def _release(course: CourseDirectory, name: str) -> None:
             ) from None
 
 
-def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> Iterator[Path]:
+def _require_same_numbers(root: Path, source: Path, key: keys.Key, course: secret.Secret) -> None:
+    """Refuse a key that would now mark students on other numbers than they were given."""
+    for path in root.glob(
+        f"handouts/*/{glob.escape(source.parent.name)}/{glob.escape(source.name)}"
+    ):
+        with suppress(ValueError):
+            notebook = handout.read_copy(path)
+            cells = [x for x in notebook["cells"] if handout.cell_name(x, [handout.NUMBERS])]
+            given = handout.is_untouched(notebook) and cells and keys.call_in(cells[0]["source"])
+            if given and given[1].pop("student", None) == (student := path.parents[1].name):
+                given[1].pop("key", None)
+                if given[1] != course.numbers(key.name, student, key.paper):
+                    break
+    else:
+        return
+    raise ValueError(
+        f"the key of {key.name} now draws other numbers than are in {path.relative_to(root)}. Undo "
+        f"the change or, if nobody has been given theirs, delete handouts/*/{source.parent.name}"
+    )
+
+
+def _hand_out(
+    release: Path, target: Path, student: str, course: secret.Secret, found: dict
+) -> Iterator[Path]:
     """Write a student's copy of an assignment, and yield the files in which someone has worked."""
     for original in sorted(path for path in release.rglob("*") if path.is_file()):
         path = target / original.relative_to(release)
@@ -108,6 +133,11 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
             if not path.exists():
                 shutil.copyfile(original, path)
             continue
+        key = found.get(original.stem)
+        if key and isinstance(key.origin, Path):
+            (copy := path.with_name(key.handed_out_as)).unlink(missing_ok=True)
+            if key.paper.hand_out_key:
+                shutil.copyfile(key.origin, copy)
         try:
             replaceable = not path.exists() or handout.is_untouched(handout.read_copy(path))
         except ValueError:
@@ -117,10 +147,8 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
             continue
         notebook = nbformat.read(original, as_version=4)
         for cell in notebook.cells:
-            if path.stem in papers() and handout.cell_name(cell, [handout.NUMBERS]):
-                cell.source = handout.numbers_cell(
-                    path.stem, student, key.numbers(path.stem, student)
-                )
+            if key and handout.cell_name(cell, [handout.NUMBERS]):
+                cell.source = key.cell(student, course.numbers(key.name, student, key.paper))
                 cell.metadata.nbgrader.checksum = compute_checksum(cell)
         notebook.metadata.epilib = handout.record_of(notebook)
         nbformat.write(notebook, path)
@@ -129,7 +157,12 @@ def _hand_out(release: Path, target: Path, student: str, key: secret.Secret) -> 
 def assign(students: list[Student], root: Path, sources: Path) -> list[str]:
     """Make or update the course in `root`, and return what to tell the lecturer."""
     _lay_out(root, sources)
-    key = secret.Secret(root)
+    course_secret, found = secret.Secret(root), defaultdict[str, dict](dict)
+    for source in sorted(root.glob("source/[!.]*/*.ipynb")):
+        if key := keys.key_of(root, source):
+            keys.require_match(key, source)
+            _require_same_numbers(root, source, key, course_secret)
+            found[source.parent.name][source.stem] = key
     # nbgrader runs `alembic` by name, which is not on the path unless the environment is activated.
     programs = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     with chdir(root), patch.dict(os.environ, PATH=programs):
@@ -144,7 +177,9 @@ def assign(students: list[Student], root: Path, sources: Path) -> list[str]:
         for student in everyone:
             for name in names:
                 target = root / "handouts" / student / name
-                kept += _hand_out(root / "release" / name, target, student, key)
+                kept += _hand_out(
+                    root / "release" / name, target, student, course_secret, found[name]
+                )
                 (root / "submitted" / student).mkdir(parents=True, exist_ok=True)
             progress.advance()
     rows = [[folder, *student] for folder, student in sorted(everyone.items())]

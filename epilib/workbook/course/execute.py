@@ -1,5 +1,6 @@
 """Running a submission, so that a cell that hangs or crashes costs only its own marks."""
 
+import ast
 import os
 import re
 from pathlib import Path
@@ -8,19 +9,22 @@ from unittest.mock import patch
 
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
-from nbclient.exceptions import CellTimeoutError, DeadKernelError
+from nbclient.exceptions import CellExecutionComplete, CellTimeoutError, DeadKernelError
 from nbformat import v4
 from nbgrader import utils
-from nbgrader.preprocessors import Execute
+from nbgrader.preprocessors import ClearHiddenTests, Execute
 from nbval.kernel import CURRENT_ENV_KERNEL_NAME, NbvalKernelspecManager
 from traitlets import Integer
 
-from epilib.workbook.assignments.paper import papers
+from epilib.workbook.checking.outputs import Page, as_stored
+from epilib.workbook.course import keys
+from epilib.workbook.course.hiding import WITHHELD
 from epilib.workbook.course.secret import Secret
 
-_MARK = re.compile(r"(?s)BEGIN HIDDEN TESTS\s+assignment(\.mark\(.*\))\s+#+ END HIDDEN TESTS\s*$")
+TIMEOUT = 120  # seconds for one cell
 _PASSED = re.compile(r"(\d+) of (\d+) tests? passed")
 _INLINE = "module://matplotlib_inline.backend_inline"
+_SEALING = "__import__('importlib').import_module('epilib.workbook.marking.sealing')"
 _MOST_STALLS = 5  # in one notebook, after which the rest of it is not run
 
 
@@ -32,10 +36,16 @@ def _fail(cell: Any, reason: str) -> None:
     cell.outputs = [v4.new_output("error", ename=reason, evalue="", traceback=[reason])]
 
 
+def marking_call(cell: Any) -> str | None:
+    """Return the call of `mark` that is a cell's hidden test, without the object before it."""
+    call = utils.is_locked(cell) and utils.is_grade(cell) and keys.MARK.search(cell.source)
+    return call[1] if call else None
+
+
 class Run(Execute):
     """nbgrader's Execute, with each student's true numbers and with a new start after a crash."""
 
-    timeout = Integer(120, allow_none=True, help="Seconds for one cell.").tag(config=True)
+    timeout = Integer(TIMEOUT, allow_none=True, help="Seconds for one cell.").tag(config=True)
 
     def create_kernel_manager(self) -> Any:
         """Use this Python, whichever kernel the user's "python3" stands for."""
@@ -48,18 +58,17 @@ class Run(Execute):
         """Run the notebook, each time without the cells that have lost the kernel."""
         name, student = resources["nbgrader"]["notebook"], resources["nbgrader"]["student"]
         self._marker = None
-        if name in papers():
+        if key := keys.key_for(resources):
             secret = Secret(Path.cwd())
-            # A new object, since the student's own may hold other numbers.
-            self._marker = (
-                f"__import__('epilib').Assignment({name!r}, **{secret.numbers(name, student)!r})"
-                f"._with_secret({secret.test_seed(name, student)})"
-            )
+            numbers = secret.numbers(name, student, key.paper)
+            self._marker = key.marker(numbers, secret.test_seed(name, student))
+        self._hidden = ClearHiddenTests(parent=self).begin_test_delimeter
         self._stalls, self._fatal = 0, set[int]()
-        self.shutdown_kernel, self.record_timing, self.coalesce_streams = "immediate", False, True
+        self.shutdown_kernel, self.record_timing = "immediate", False
         self.store_widget_state = False
         with patch.dict(os.environ, EPILIB_PROGRESS="0", MPLBACKEND=_INLINE):
             while True:
+                self._page, self._has_kept = Page(), False
                 try:
                     return super().preprocess(notebook, resources)
                 except _KernelLostError:
@@ -70,40 +79,72 @@ class Run(Execute):
         if cell.cell_type != "code":
             return cell, resources
         source = cell.source
-        call = (
-            self._marker and utils.is_locked(cell) and utils.is_grade(cell) and _MARK.search(source)
-        )
+        call = self._marker and marking_call(cell)
         if index in self._fatal:
             _fail(cell, "This cell crashed Python, or could not be stopped.")
         elif self._stalls >= _MOST_STALLS:
             _fail(cell, "Not run, since too many cells before it hung or crashed.")
         else:
             try:
-                cell.source = f"{self._marker}{call[1]}" if call else source
-                self._run(cell, resources, index)
+                cell.source = f"{self._marker}{call}" if call else source
+                self._run(cell, resources, index, utils.is_locked(cell) and self._hidden in source)
             finally:
                 cell.source = source
             if call:
-                _score(cell)
+                score(cell)
+            elif self._has_kept and not utils.is_grade(cell):
+                cell.metadata.tags = [*cell.metadata.get("tags", []), WITHHELD]
         return cell, resources
+
+    def process_message(self, msg: dict, cell: Any, cell_index: int) -> None:
+        """Gather outputs as a browser does. nbclient's own way fails on some widgets."""
+        cell.execution_count = msg["content"].get("execution_count", cell.execution_count)
+        if msg["content"].get("execution_state") != "idle":
+            return self._page.receive(msg)
+        own, captured = self._page.finish_cell()
+        cell.outputs = as_stored(own + captured)
+        raise CellExecutionComplete
+
+    def _sealing(self, call: str) -> bool:
+        """Call a function of `sealing` in the kernel. Return False only if it does."""
+        request = self.kc.execute("", silent=True, user_expressions={"x": f"{_SEALING}.{call}"})
+        reply = self.wait_for_reply(request, v4.new_code_cell(call)) or {"content": {}}
+        result = reply["content"].get("user_expressions", {}).get("x", {})
+        return result.get("data", {}).get("text/plain") != "False"
 
     async def _ping(self) -> None:
         await self.kc.kernel_info(reply=True, timeout=10)
 
-    def _run(self, cell: Any, resources: Any, index: int) -> None:
+    def _run(self, cell: Any, resources: Any, index: int, hidden: bool) -> None:
         try:
+            self._page.frozen = hidden
+            if hidden:
+                self._sealing("seal()")
             super().preprocess_cell(cell, resources, index)
             if any(output.get("ename") == "CellTimeoutError" for output in cell.outputs):
                 run_sync(self._ping)()  # did the interrupt work?
                 self._stalls += 1
                 _fail(cell, f"Stopped after {self.timeout} seconds.")
+            if hidden:
+                self._has_kept |= self._sealing(f"unseal({_assigned(cell.source)})")
         except (DeadKernelError, CellTimeoutError, TimeoutError):
             self._stalls += 1
             self._fatal.add(index)
             raise _KernelLostError from None
 
 
-def _score(cell: Any) -> None:
+def _assigned(code: str) -> list[str]:
+    """Return the names that a cell itself binds."""
+    try:
+        nodes = list(ast.walk(ast.parse(code)))
+    except SyntaxError:
+        return []
+    stored = [x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)]
+    named = (getattr(x, "asname", None) or getattr(x, "name", None) for x in nodes)
+    return stored + [name.partition(".")[0] for name in named if name]
+
+
+def score(cell: Any) -> None:
     """Leave only the verdict and the marks. Without a verdict there are none."""
     errors = [output.ename for output in cell.outputs if output.output_type == "error"]
     results = [

@@ -14,7 +14,7 @@ from nbgrader.api import Gradebook
 from nbgrader.preprocessors import NbGraderPreprocessor
 
 from epilib.workbook.assignments import handout
-from epilib.workbook.assignments.paper import papers
+from epilib.workbook.course import keys
 from epilib.workbook.course.hiding import GUIDE, NO_NUMBERS
 from epilib.workbook.course.secret import Secret
 
@@ -124,8 +124,8 @@ class Repair(NbGraderPreprocessor):
             texts = {cell.name: cell.source for cell in stored}
             for cell in cells:
                 key = cell.metadata.get("nbgrader", {}).get("grade_id")
-                if key == handout.NUMBERS and name in papers():
-                    own = handout.numbers_cell(name, student, Secret(root).numbers(name, student))
+                if key == handout.NUMBERS and (found := keys.key_for(resources)):
+                    own = found.cell(student, Secret(root).numbers(name, student, found.paper))
                     notes += self._check_numbers(cell, own, student)
                 elif key and utils.is_locked(cell):
                     cell.source = texts[key]

@@ -7,7 +7,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-from epilib.workbook.assignments.paper import Dice, papers
+from epilib.workbook.assignments.paper import Paper, drawn, papers
 
 FILE = "course.json"
 FORMAT = 1
@@ -39,9 +39,9 @@ class Secret:
     def _seed(self, *words: str) -> int:
         return int.from_bytes(hmac.digest(self._key, "\0".join(words).encode(), "sha256"))
 
-    def numbers(self, name: str, student: str) -> dict[str, Any]:
-        """Return a student's parameters and data for an assignment."""
-        return papers()[name].draw(Dice(self._seed("numbers", name, student)))._asdict()
+    def numbers(self, name: str, student: str, paper: Paper | None = None) -> dict[str, Any]:
+        """Return a student's parameters and data for an assignment: by default, a shipped one."""
+        return drawn(paper or papers()[name], self._seed("numbers", name, student))
 
     def test_seed(self, name: str, student: str) -> int:
         """Return the seed of the hidden inputs. One student's tell nothing of another's."""

@@ -39,14 +39,28 @@ class Verdict:
 
 
 def as_numbers(result: Any, shape: tuple[int, ...]) -> np.ndarray | str:
-    """Return a result as an array of doubles, or else what is wrong with its form."""
+    """Return a result as an array of doubles, or else what is wrong with its form.
+
+    Parameters
+    ----------
+    result : anything
+        What a student gave.
+    shape : tuple of int
+        The shape that it should have: () for one number.
+
+    Examples
+    --------
+    >>> epi.marking.as_numbers([1, 2], ())
+    'should be a single number'
+    """
     if isinstance(result, mpmath.matrix):
         result = result.tolist()
     elif hasattr(result, "toarray"):
         result = result.toarray()
-    wanted = ["a single number", "a list of numbers", "a matrix of numbers"][len(shape)]
+    wanted = ["a single number", "a list of numbers", "a matrix of numbers"][min(len(shape), 2)]
     try:
-        array = checks.floats("result", result).squeeze()
+        array = checks.floats("result", result)
+        array = array if array.shape == shape else array.squeeze()
     except (TypeError, ValueError) as error:
         if str(error).endswith("not NaN"):
             return "holds NaN"
@@ -85,12 +99,13 @@ def number_fault(
     return "is wrong, or not accurate enough"
 
 
-def formula_fault(answer: Any, right: sp.Expr, above: int = 0) -> str:
+def formula_fault(answer: Any, right: sp.Expr, above: int = 0, revealing: bool = True) -> str:
     """Say how a formula differs from `right`, where the symbols exceed `above` by less than 1."""
     # Symbols are matched by name, since the student's may carry other assumptions.
     names = sorted(symbol.name for symbol in right.free_symbols)
     if not isinstance(answer, sp.Expr):
-        return f"should be a SymPy expression in {', '.join(names)}, and is {checks.shown(answer)}"
+        shown = checks.shown(answer) if revealing else f"of the type {type(answer).__name__}"
+        return f"should be a SymPy expression in {', '.join(names)}, and is {shown}"
     if extra := sorted({symbol.name for symbol in answer.free_symbols} - set(names)):
         return f"should depend on {', '.join(names)} only, and holds {', '.join(extra)}"
     rng = np.random.default_rng(0)
@@ -115,10 +130,21 @@ def formula_fault(answer: Any, right: sp.Expr, above: int = 0) -> str:
     return ""
 
 
+def require_functions(right: Any, mistakes: Any) -> None:
+    """Refuse a key that gives values where it should give the functions that compute them."""
+    if not callable(right):
+        raise TypeError(f"right must be a function, as in lambda: 0.75, not {checks.shown(right)}")
+    if not isinstance(mistakes or {}, Mapping) or not all(map(callable, (mistakes or {}).values())):
+        raise TypeError(
+            f"mistakes must be a dict from messages to functions, not {checks.shown(mistakes)}"
+        )
+
+
 def judge_by(
     fault: Callable[[Any, Any], str], right: Callable[..., Any], mistakes: Mistakes | None
 ) -> Judge:
     """Judge by `fault(result, truth)`; but if the result is a usual mistake, say which."""
+    require_functions(right, mistakes)
 
     def judge(result: Any, arguments: tuple) -> str:
         if not (found := fault(result, right(*arguments))):
@@ -137,7 +163,24 @@ def close_to(
     floor: float = 0.0,
     mistakes: Mistakes | None = None,
 ) -> Judge:
-    """Judge numbers, each to a relative `tolerance` plus an absolute `floor`."""
+    """Return the judge of a number, or of a list or a matrix of them.
+
+    Parameters
+    ----------
+    right : callable
+        Computes the answer, from a trial's arguments or else from the student's numbers.
+    tolerance, floor : float
+        Each number may be out by this share of itself, plus the floor.
+    mistakes : dict, optional
+        From the end of the sentence "the result ...", to a function that makes that mistake.
+
+    Examples
+    --------
+    >>> judge = epi.marking.close_to(lambda R0: 1 - 1 / R0)
+    >>> judge(0.75, (4,)), judge(0.25, (4,))
+    ('', 'is wrong, or not accurate enough')
+    """
+    require_functions(right, mistakes)
 
     def truth(*arguments: Any) -> np.ndarray:
         # A key that gives NaN must raise, and not mark every answer wrong.
@@ -149,12 +192,40 @@ def close_to(
 def equal_to(
     right: Callable[..., sp.Expr], above: int = 0, mistakes: Mistakes | None = None
 ) -> Judge:
-    """Judge a formula by its values, so that any equal form passes."""
-    return judge_by(partial(formula_fault, above=above), right, mistakes)
+    """Return the judge of a SymPy formula. It goes by values, so any equal form passes.
+
+    Parameters
+    ----------
+    right, mistakes
+        As for `close_to`, but they give formulas.
+    above : int
+        The symbols are tried between this and 1 more; those of integers, from 2 to 9.
+
+    Examples
+    --------
+    >>> R0 = sp.Symbol("R0")
+    >>> epi.marking.equal_to(lambda R0: 1 - 1 / R0)((R0 - 1) / R0, (R0,))
+    ''
+    """
+    return judge_by(partial(formula_fault, above=above, revealing=False), right, mistakes)
 
 
 def drawn_from(law: Callable[..., tuple]) -> Judge:
-    """Judge a function of (..., runs, rng), given `law(...)`: some values and the cdf at each."""
+    """Return the judge of a simulation: a function of (..., runs, rng) that gives `runs` numbers.
+
+    Parameters
+    ----------
+    law : callable
+        From the other arguments to a pair: a few values, and the true cdf at each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> judge = epi.marking.drawn_from(lambda mean: ([mean], [1 - np.exp(-1)]))
+    >>> rng = np.random.default_rng(1)
+    >>> judge(rng.exponential(2, 1000), (2, 1000, rng))
+    ''
+    """
 
     def judge(result: Any, arguments: tuple) -> str:
         *model, runs, _ = arguments

@@ -10,7 +10,13 @@ import sympy as sp
 
 from epilib.foundations import checks
 from epilib.workbook import keys
-from epilib.workbook.marking.comparisons import Verdict, formula_fault, judge_by, number_fault
+from epilib.workbook.marking.comparisons import (
+    Verdict,
+    formula_fault,
+    judge_by,
+    number_fault,
+    require_functions,
+)
 from epilib.workbook.marking.trials import attempt
 
 _UNATTEMPTED = Verdict(False, "Not attempted yet: replace the ... with your answer.")
@@ -20,15 +26,45 @@ _UNATTEMPTED = Verdict(False, "Not attempted yet: replace the ... with your answ
 class Exercise:
     """An exercise whose answer is a number, a formula or, if `inputs` are given, a function.
 
-    `right` and each of the `mistakes` compute an answer: from nothing, or from one of `inputs`.
-    A mistake is keyed by what to tell the student who makes it.
+    Parameters
+    ----------
+    right : callable
+        Computes the answer: from nothing, or from one of the `inputs`.
+    hint : str
+        Shown after a wrong answer.
+    mistakes : dict, optional
+        From what to tell a student, to a function like `right` that makes their mistake.
+    inputs : list of tuples, optional
+        The arguments on which a student's function is tried.
+    tolerance : float
+        The relative error allowed in a number.
+
+    Examples
+    --------
+    >>> herd = epi.marking.Exercise(
+    ...     right=lambda R0: 1 - 1 / R0,
+    ...     hint="When is R equal to 1?",
+    ...     mistakes={"that share may stay susceptible.": lambda R0: 1 / R0},
+    ...     inputs=[(3,), (12,)],
+    ... )
+    >>> epi.check(herd, lambda R0: 1 / R0)
+    ✗ Not yet: that share may stay susceptible.
+    Hint: When is R equal to 1?
     """
 
     right: Callable[..., Any]
     hint: str
     mistakes: dict[str, Callable[..., Any]] = field(default_factory=dict)
     inputs: Sequence[tuple] = ()
-    tolerance: float = 1e-3  # relative
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        require_functions(self.right, self.mistakes)
+        checks.real("tolerance", self.tolerance, 0, 1, exclusive=True)
+        if not all(isinstance(arguments, tuple) for arguments in self.inputs):
+            raise TypeError(
+                f"inputs must be a list of tuples, as [(3,)] is, not {checks.shown(self.inputs)}"
+            )
 
     def mark(self, answer: Any) -> Verdict:
         """Judge `answer`. Nothing that the student's code does raises an error here."""
@@ -71,13 +107,13 @@ def catalogue() -> dict[str, Exercise]:
     return keys.collected("exercises", "EXERCISES")
 
 
-def check(name: str, answer: Any) -> Verdict:
+def check(name: str | Exercise, answer: Any) -> Verdict:
     """Check the answer to an exercise, and hint without giving it away.
 
     Parameters
     ----------
-    name : str
-        The exercise, as its lesson names it.
+    name : str or Exercise
+        The exercise, as its lesson names it; or one of your own, from `marking`.
     answer : number, SymPy expression or function
         ``...`` stands for no attempt, and is not an error.
 
@@ -88,8 +124,10 @@ def check(name: str, answer: Any) -> Verdict:
     >>> epi.check("first-case", 0.99).correct
     False
     """
+    if isinstance(name, Exercise):
+        return name.mark(answer)
     if not isinstance(name, str):
-        raise TypeError(f"name must be the name of an exercise, not {checks.shown(name)}")
+        raise TypeError(f"name must be an Exercise or the name of one, not {checks.shown(name)}")
     if name not in catalogue():
         nearest = difflib.get_close_matches(name, catalogue(), n=1, cutoff=0)[0]
         raise ValueError(f"name must be that of an exercise, such as {nearest!r}, not {name!r}")

@@ -19,13 +19,27 @@ from epilib.workbook import keys
 from epilib.workbook.marking.comparisons import Judge, Verdict
 
 _PACKAGE = Path(__file__).parents[2]
-_OWN = ("outbreaks", "dynamics", "inference", "workbook/assignments", "workbook/marking")
 # Where the code lies that could answer for a student.
-SOLVERS = tuple(f"{folder}{os.sep}" for folder in [*(_PACKAGE / x for x in _OWN), keys.FOLDER])
+_SOLVERS = tuple(f"{_PACKAGE / x}{os.sep}" for x in ("outbreaks", "dynamics", "inference"))
+_MARKERS = (_PACKAGE / "workbook" / "assignments", _PACKAGE / "workbook" / "marking", keys.FOLDER)
 
 
 class Trial(NamedTuple):
-    """One input. Trials with the same `about` make one test, and must all succeed."""
+    """One input for a student's function.
+
+    Parameters
+    ----------
+    about : str
+        The test's name, which students see. Trials that share it make one test, and must all pass.
+    judge : callable
+    arguments : tuple
+
+    Examples
+    --------
+    >>> trial = epi.marking.Trial("measles", epi.marking.close_to(lambda R0: 1 - 1 / R0), (20,))
+    >>> trial.judge(0.95, trial.arguments)
+    ''
+    """
 
     about: str
     judge: Judge
@@ -41,13 +55,15 @@ def attempt(function: Callable, arguments: tuple) -> tuple[Any, BaseException | 
         return None, error
 
 
-def _watched(function: Callable, arguments: tuple) -> tuple[Any, BaseException | None, bool]:
-    """Do as `attempt` does, and note whether any of epilib's mathematics ran, by whatever name."""
+def _watched(
+    function: Callable, arguments: tuple, barred: tuple[str, ...]
+) -> tuple[Any, BaseException | None, bool]:
+    """Do as `attempt` does, and note whether any code from the `barred` paths ran."""
     allowed = {getattr(x, "__code__", None) for x in (attempt, *arguments)}
     borrowed: list[bool] = []
 
     def watch(frame: Any, event: str, value: Any) -> None:
-        if frame.f_code.co_filename.startswith(SOLVERS) and frame.f_code not in allowed:
+        if frame.f_code.co_filename.startswith(barred) and frame.f_code not in allowed:
             borrowed[:] = [True]
 
     before = sys.gettrace(), threading.gettrace()
@@ -61,9 +77,14 @@ def _watched(function: Callable, arguments: tuple) -> tuple[Any, BaseException |
     return *outcome, bool(borrowed)
 
 
+def usual_name(kind: type) -> str:
+    """Return the name of an exception's class, or of its base if the student made it up."""
+    return next(x.__name__ for x in kind.__mro__ if x.__module__ != "__main__")
+
+
 def _failure(error: BaseException, secret: bool) -> str:
     if secret:  # the message might quote an input
-        return f"raised {type(error).__name__}"
+        return f"raised {usual_name(type(error))}"
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [frame for frame in frames if frame.filename == frames[0].filename and frame.line]
     place = f" at `{own[-1].line}`" if own else ""
@@ -81,13 +102,43 @@ _UNATTEMPTED = Verdict(False, "Not attempted yet.")
 
 @dataclass(frozen=True)
 class Part:
-    """A function to write, if there are `trials`; or else a value, which `judge` compares."""
+    """An autograded answer: a function to write if there are `trials`, or else a value.
+
+    Parameters
+    ----------
+    hint : str
+        Shown after a wrong answer.
+    trials : callable, optional
+        From a NumPy ``Generator`` to some `Trial`. Each test earns an equal share of the marks.
+    judge : callable, optional
+        Judges a value. Its one argument is the student's numbers.
+    may_call_epilib : bool
+        If not, a function that uses epilib's models or fits earns nothing.
+
+    Examples
+    --------
+    >>> from epilib.marking import Part, Trial, close_to
+    >>> judge = close_to(lambda R0: 1 - 1 / R0)
+    >>> def trials(rng):
+    ...     yield Trial("any R0", judge, (rng.uniform(2, 9),))
+    >>> part = Part("When is R equal to 1?", trials)
+    >>> part.may_call_epilib
+    False
+    """
 
     hint: str
     trials: Callable[[np.random.Generator], Iterable[Trial]] | None = None
     judge: Judge | None = None
+    may_call_epilib: bool = False
 
-    def tried(self, answer: Any, numbers: Any, rng: np.random.Generator, secret: bool) -> Verdict:
+    def __post_init__(self) -> None:
+        given = [x for x in (self.trials, self.judge) if x is not None]
+        if not isinstance(self.hint, str) or len(given) != 1 or not callable(given[0]):
+            raise TypeError("a Part takes a hint, and one function: as trials= or as judge=")
+
+    def _tried(
+        self, answer: Any, numbers: Any, rng: np.random.Generator, secret: bool, key: str
+    ) -> Verdict:
         """Test `answer`. The message starts "2 of 3 tests passed", if any could be tried."""
         if answer is ... or answer is None:
             return _UNATTEMPTED
@@ -96,10 +147,14 @@ class Part:
             if self.judge:
                 fault = self.judge(answer, (numbers,))
                 return self._verdict({"your numbers": fault and f"the answer {fault}."})
-            return self._function_tried(answer, rng, secret)
+            return self._function_tried(answer, rng, secret, key)
 
-    def _function_tried(self, answer: Any, rng: np.random.Generator, secret: bool) -> Verdict:
+    def _function_tried(
+        self, answer: Any, rng: np.random.Generator, secret: bool, key: str
+    ) -> Verdict:
         assert self.trials
+        barred = (*(f"{x}{os.sep}" for x in _MARKERS), *filter(None, [key]))
+        barred += () if self.may_call_epilib else _SOLVERS
         if not callable(answer):
             return Verdict(False, "✗ The answer should be a function.")
         faults: dict[str, str] = {}
@@ -107,7 +162,7 @@ class Part:
         for about, judge, arguments in self.trials(rng):
             if faults.setdefault(about, ""):
                 continue
-            result, error, borrowed = _watched(answer, arguments)
+            result, error, borrowed = _watched(answer, arguments, barred)
             if borrowed:
                 return Verdict(False, "✗ This function calls epilib, so it earns no marks.")
             nothing = result is None or result is ...

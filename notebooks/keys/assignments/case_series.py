@@ -11,9 +11,7 @@ import sympy as sp
 from scipy import integrate, optimize, special, stats
 
 import epilib as epi
-from epilib.workbook.assignments.paper import Dice, Paper, formula_part
-from epilib.workbook.marking.comparisons import as_numbers, close_to
-from epilib.workbook.marking.trials import Part, Trial
+from epilib.marking import Dice, Paper, Part, Trial, as_numbers, close_to, formula_part
 
 DAYS = 40
 STEPS = 10  # of the filter, in a day
@@ -207,7 +205,7 @@ def _variance(beta: sp.Symbol, gamma: sp.Symbol, I0: sp.Symbol) -> sp.Expr:
     return (limit / I0**2).subs(r, beta - gamma)
 
 
-_PAPER = Paper(
+PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -242,6 +240,5 @@ _PAPER = Paper(
             judge=close_to(_free_start, 5e-3),
         ),
     },
+    hand_out_key=True,
 )
-
-PAPERS = {"4-case-series": _PAPER}

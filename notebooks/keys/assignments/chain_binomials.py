@@ -10,9 +10,7 @@ from scipy import stats
 from scipy.sparse import csgraph
 
 import epilib as epi
-from epilib.workbook.assignments.paper import Dice, Paper, formula_part
-from epilib.workbook.marking.comparisons import close_to, drawn_from, equal_to
-from epilib.workbook.marking.trials import Part, Trial
+from epilib.marking import Dice, Paper, Part, Trial, close_to, drawn_from, equal_to, formula_part
 
 x0 = sp.Symbol("x_0", integer=True, positive=True)
 alpha, z = sp.symbols("alpha z", positive=True)
@@ -167,7 +165,7 @@ def _per_thousand(mine: Numbers) -> tuple[float, float]:
     return end["infectives"], 1000 * (1 - mine.eta) - end["susceptibles"]
 
 
-_PAPER = Paper(
+PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -221,6 +219,5 @@ _PAPER = Paper(
             judge=close_to(lambda mine: _per_thousand(mine)[1]),
         ),
     },
+    hand_out_key=True,
 )
-
-PAPERS = {"2-chain-binomials": _PAPER}

@@ -8,9 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy import integrate, linalg, optimize, stats
 
-from epilib.workbook.assignments.paper import Dice, Paper, formula_part
-from epilib.workbook.marking.comparisons import close_to, drawn_from
-from epilib.workbook.marking.trials import Part, Trial
+from epilib.marking import Dice, Paper, Part, Trial, close_to, drawn_from, formula_part
 
 R0, k, w, y = sp.symbols("R_0 k w y", positive=True)
 
@@ -149,7 +147,7 @@ def _crowd_trials(rng: np.random.Generator) -> Iterator[Trial]:
             yield Trial(about, close_to(final_order, 0, 1e-3), arguments)
 
 
-_PAPER = Paper(
+PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -191,6 +189,5 @@ _PAPER = Paper(
             ),
         ),
     },
+    hand_out_key=True,
 )
-
-PAPERS = {"3-extinction": _PAPER}

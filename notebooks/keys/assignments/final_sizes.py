@@ -12,9 +12,7 @@ import sympy as sp
 from scipy import optimize
 
 import epilib as epi
-from epilib.workbook.assignments.paper import Dice, Paper, formula_part
-from epilib.workbook.marking.comparisons import close_to
-from epilib.workbook.marking.trials import Part, Trial
+from epilib.marking import Dice, Paper, Part, Trial, close_to, formula_part
 
 RESIDENTS = 200
 s, a, b, d, t = sp.symbols("s a b d t", positive=True)
@@ -130,7 +128,7 @@ def _overflow(mine: Numbers, day: float | None = None) -> float:
     return 1 - _law(mine, day, mine.beds).sum()
 
 
-_PAPER = Paper(
+PAPER = Paper(
     Numbers,
     _draw,
     {
@@ -183,6 +181,5 @@ _PAPER = Paper(
             ),
         ),
     },
+    hand_out_key=True,
 )
-
-PAPERS = {"1-final-sizes": _PAPER}

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 import epilib as epi
-from epilib.workbook.marking.exercise import Exercise
+from epilib.marking import Exercise
 
 EXERCISES: dict[str, Exercise] = {}
 

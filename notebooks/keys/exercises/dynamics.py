@@ -9,8 +9,7 @@ import sympy as sp
 from scipy import optimize, stats
 
 import epilib as epi
-from epilib.dynamics.birth_death.asymptotics import ALPHA, BETA, rates
-from epilib.workbook.marking.exercise import Exercise
+from epilib.marking import Exercise
 
 EXERCISES: dict[str, Exercise] = {}
 
@@ -91,14 +90,19 @@ EXERCISES |= {
 _CLASSROOM = epi.SIS(population=40, infection_rate=1.75, recovery_rate=1)
 
 
+def _rates(n: Any, size: int, alpha: Any, beta: Any) -> tuple:
+    return alpha * n * (size - n) / size, beta * n
+
+
 def _couple(start: int) -> sp.Expr:
-    (birth, death), (_, from_both) = (rates(n, 2, ALPHA, BETA) for n in (1, 2))
+    alpha, beta = sp.symbols("alpha beta", positive=True)
+    (birth, death), (_, from_both) = (_rates(n, 2, alpha, beta) for n in (1, 2))
     generator = sp.Matrix([[-birth - death, birth], [from_both, -from_both]])
     return generator.solve(-sp.ones(2, 1))[start - 1]
 
 
 def _takes_hold(level: int, size: int, alpha: float) -> float:
-    births, deaths = rates(np.arange(1.0, level), size, alpha, 1)
+    births, deaths = _rates(np.arange(1.0, level), size, alpha, 1)
     balance = np.diag(births + deaths) - np.diag(births[:-1], 1) - np.diag(deaths[1:], -1)
     return np.linalg.solve(balance, np.eye(level - 1)[-1] * births)[0]
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 import epilib as epi
-from epilib.workbook.marking.exercise import Exercise
+from epilib.marking import Exercise
 
 EXERCISES: dict[str, Exercise] = {}
 

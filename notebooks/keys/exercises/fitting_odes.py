@@ -7,7 +7,7 @@ import sympy as sp
 from scipy import optimize, stats
 
 import epilib as epi
-from epilib.workbook.marking.exercise import Exercise
+from epilib.marking import Exercise
 
 EXERCISES: dict[str, Exercise] = {}
 

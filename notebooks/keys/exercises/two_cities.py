@@ -5,7 +5,7 @@ import math
 import sympy as sp
 
 import epilib as epi
-from epilib.workbook.marking.exercise import Exercise
+from epilib.marking import Exercise
 
 EXERCISES: dict[str, Exercise] = {}
 

@@ -38,7 +38,8 @@ def marked(name, part, old="", new="", seed=2):
             assert key != f"{part}-answer" or old in cell.source
             exec(cell.source.replace(old, new) if key == f"{part}-answer" else cell.source, names)
     function = names[ast.parse(cells(name)[f"{part}-answer"].source).body[0].name]
-    return names["assignment"]._with_secret(seed).mark(part, function).message
+    names["assignment"]._seed = seed
+    return names["assignment"].mark(part, function).message
 
 
 @pytest.mark.parametrize("name", papers())
@@ -125,7 +126,7 @@ def test_nor_does_calling_an_answer_key(assignment):
         return case_series._half_time([1, 2])
 
     assert "calls epilib" in assignment.mark("tail", tail).message
-    assert all(Path(folder).is_dir() for folder in trials.SOLVERS)
+    assert all(Path(folder).is_dir() for folder in (*trials._SOLVERS, *trials._MARKERS))
 
 
 def test_marking_reveals_no_input_and_checking_no_answer(assignment, capsys):

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import openpyxl
 import pytest
 from nbgrader.api import Gradebook
 
+from epilib.workbook import NOTEBOOKS
 from epilib.workbook.assignments.paper import papers
 from epilib.workbook.course.secret import Secret
 
@@ -51,6 +53,7 @@ def run(folder, *words):
     command = [sys.executable, "-m", *words]
     done = subprocess.run(command, cwd=folder, env=not_activated, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode() + done.stderr.decode()
 
 
 def read(course, step, *folders):
@@ -116,7 +119,7 @@ def course(tmp_path_factory):
                     grade.manual_score, grade.needs_manual_grade = grade.max_score, False
         book.db.commit()
     run(course, "epilib", "assign", "class.csv", ".")  # which must lose none of the above
-    run(course, "nbgrader", "generate_feedback", "*")
+    assert "warning" not in run(course, "nbgrader", "generate_feedback", "*").lower()
     run(course, "nbgrader", "export")
     run(course, "nbgrader", "export", "--to=grades.xlsx")
     return course
@@ -207,3 +210,19 @@ def test_names_stay_text_in_paths_and_in_the_marks(course):
     cells = [x for row in openpyxl.load_workbook(course / "grades.xlsx").active for x in row]
     assert {"=blank", "=1+1", "../copy/é", "Zoë", 100} <= {cell.value for cell in cells}
     assert "f" not in {cell.data_type for cell in cells}
+
+
+def test_a_copy_of_an_assignment_has_numbers_of_its_own_and_is_marked(tmp_path):
+    (course := tmp_path / "course").mkdir()
+    (course / "class.csv").write_text("ID\ns1\n")
+    run(course, "epilib", "new", "assignment", "like", ".", "--like", SIZES)
+    (course / "source/copy").mkdir()
+    shutil.copyfile(NOTEBOOKS / "assignments" / f"{SIZES}.ipynb", course / "source/copy/copy.ipynb")
+    run(course, "epilib", "assign", "class.csv", ".")
+    for name in ("copy", "like"):
+        assert "sample" not in read(course, "handouts", "s1", name).cells[2].source
+        hand_in(course, "s1", name, model(course, name))
+    run(course, "nbgrader", "autograde", "*")
+    run(course, "nbgrader", "export")
+    rows = [(row["score"], row["status"]) for row in marks(course).values()]
+    assert rows == [("65.0", "to be marked by hand")] * 2  # the other 35 are for a marker

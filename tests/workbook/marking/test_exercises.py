@@ -1,7 +1,10 @@
+import re
+
 import pytest
 import sympy as sp
 
 import epilib as epi
+from epilib.workbook import keys
 from epilib.workbook.marking.comparisons import close_to, formula_fault
 from epilib.workbook.marking.exercise import Exercise, catalogue
 
@@ -62,3 +65,30 @@ def test_a_key_that_gives_nan_is_an_error_and_not_the_students_fault():
         Exercise(right=lambda: float("nan"), hint="").mark(1)
     with pytest.raises(ValueError, match="right must hold numbers"):
         close_to(lambda: float("nan"))(1, ())
+
+
+def test_the_shipped_keys_need_only_what_a_lecturer_has():
+    for path in keys.FOLDER.rglob("*.py"):
+        used = re.findall(r"(?m)^\s*(?:from|import) (epilib\S*)", path.read_text("utf-8"))
+        assert set(used) <= {"epilib", "epilib.marking"}, path
+
+
+@pytest.mark.parametrize("name", epi.marking.__all__)
+def test_each_name_for_keys_has_an_example_and_a_place_in_the_reference(name):
+    assert ">>>" in getattr(epi.marking, name).__doc__
+    assert f"`{name}(" in (keys.FOLDER.parents[1] / "docs/api.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Exercise(0.75, "hint"), "right must be a function"),
+        (lambda: Exercise(abs, "hint", {"message": 0.25}), "mistakes must be"),
+        (lambda: Exercise(abs, "hint", inputs=[3, 12]), "list of tuples"),
+        (lambda: close_to(0.75), "right must be a function"),
+        (lambda: epi.marking.Part("hint"), "one function"),
+    ],
+)
+def test_a_slip_in_a_key_is_refused_when_it_is_written(make, words):
+    with pytest.raises(TypeError, match=words):
+        make()

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import sympy as sp
-from numba import njit
 from scipy import special
+
+from epilib.foundations.compiling import njit
 
 BELOW_ALL = -1e100  # an end that stands for −∞, and still has a derivative
 _SERIES_BELOW = -30.0

@@ -1,4 +1,4 @@
-"""Runs inside a lesson's kernel, after its last cell: works every widget to its limits."""
+"""Runs inside a lesson's kernel, after its last cell: times every widget at its limits."""
 
 import gc
 import itertools
@@ -7,6 +7,7 @@ from epilib.workbook.widgets import Explorer
 
 
 def positions(control):
+    """Return a control's options, or its two ends."""
     return list(control.options) if hasattr(control, "options") else [control.min, control.max]
 
 
@@ -29,6 +30,7 @@ def drive(explorer):
 
 
 def drive_all():
+    """Return the runs of every widget."""
     return [
         {"name": found._draw.__name__, "button": bool(found.button), "runs": list(drive(found))}
         for found in gc.get_objects()
