@@ -20,12 +20,12 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=2.2.2
   - platformdirs>=3.2
   - pooch>=1.8
   - pytest>=8.0
   - pytest-xdist>=3.5
-  - rdata>=0.11
+  - rdata>=0.11.2
   - scipy>=1.14
   - sympy>=1.14
   - tqdm>=4.66

@@ -1,5 +1,6 @@
 """From the figures in the rows to a count for each time: differences, sums and corrections."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,6 +53,15 @@ class Rows(NamedTuple):
     def _sizes(self) -> np.ndarray:
         return np.bincount(self.slots, minlength=len(self.times))
 
+    @property
+    def _opens_a_year(self) -> np.ndarray:
+        """Which times are the first or the second of a year, since its first week may be late."""
+        dated = self.times.dtype.kind == "M"
+        if not dated and not (self.times[0] > 1000 and (self.times % 1).any()):
+            return np.zeros(len(self.times), bool)
+        years = self.times.astype("M8[Y]").astype(int) if dated else np.ceil(self.times - 1e-9)
+        return years != np.concatenate([years[[0, 0]], years])[:-2]
+
     def require_whole_groups(self) -> None:
         """Ask what it means that a group has no row at a time when others have."""
         sizes, count = self._sizes, self.groups.max() + 1
@@ -64,7 +74,11 @@ class Rows(NamedTuple):
                 "is unknown",
                 absent="zero" if len(short) > len(sizes) / 2 else "gap",
             )
-        done = "they add nothing" if self.options.absent == "zero" else "those sums are gaps"
+        done = (
+            "they add nothing then, and all that they had before stays counted"
+            if self.options.absent == "zero"
+            else "those sums are gaps"
+        )
         self.notes.append(f"{cause}; {done}")
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
@@ -99,6 +113,11 @@ class Rows(NamedTuple):
         new = np.where(begins, totals, np.diff(totals, prepend=np.nan))
         if self.options.absent != "zero":
             new[~begins & (np.diff(slots, prepend=0) > 1)] = np.nan
+        again = (new < -totals) & self._opens_a_year[slots]
+        if again.any():
+            new[again] = totals[again]
+            when = self._when(np.unique(slots[again]))
+            self.notes.append(f"the running total {name!r} starts again with the year, at {when}")
         counts = self._summed(new[np.argsort(order)])
         seen = np.flatnonzero(~np.isnan(counts))
         if not len(seen):
@@ -151,12 +170,13 @@ class Rows(NamedTuple):
             for x, values in series.items()
             if not headings.says_new(name := found[x].name)
             if is_running_total(values)
+            or re.search(r"\bcum", " ".join(headings.words(name)))
             or (headings.says_total(name) and _seldom_falls(values, 0.2) and len(set(values)) > 2)
         ]
         if alike:
             values = series[alike[0]]
             cause = (
-                f"{found[alike[0]].name!r} hardly ever falls, so it seems to be a running total, "
+                f"{found[alike[0]].name!r} seems to be a running total, "
                 f"of {np.nanmax(values):,.0f}. Taken as it stands, it makes "
                 f"{np.nansum(values):,.0f} in all: if that is right, say cumulative=False. For the "
                 "new cases, say cumulative=True"

@@ -18,6 +18,10 @@ _TOTAL = re.compile(
     r"insgesamt|todos|tous)\W*",
     re.I,
 )
+_A_SERIES = re.compile(
+    "(country|state|province|region|county|city|town|district|area|location|disease)(name)?"
+    "|indicator|partofcumulative.*"
+)
 
 
 class RepeatedTimes(Undecided):
@@ -145,35 +149,80 @@ def distinct(
     return kept
 
 
-def codes(table: Cells, options: Options) -> np.ndarray:
-    """Return the number of each row's group, among those that are to be added up."""
-    if not isinstance(options.sum_over, list):
-        return np.zeros(len(table.rows), int)
-    places = [headings.place_of(name, table.names) for name in options.sum_over]
-    keys = [[numerals.text(cells[i]) for _, cells in table.rows] for i in places]
-    for name, labels in zip(options.sum_over, keys, strict=True):
-        totals = [x for x in dict.fromkeys(labels) if _TOTAL.fullmatch(x)]
-        if totals and len(set(labels)) > 1 and not is_many(options.where.get(name)):
-            raise _counted_twice(name, totals[0], options)
-    return pd.MultiIndex.from_arrays(keys).factorize()[0]
+def _within(labels: list[str]) -> dict[str, str]:
+    """Return each range of ages that holds another, as 0-59 does 0-4, with one that it holds."""
+    found = (re.fullmatch(r"\D*(\d+) ?(?:\+|(?:[-–_]|to) ?(\d+))\D*", x) for x in labels[:200])
+    ranges = {x[0]: (int(x[1]), int(x[2] or 999)) for x in found if x}
+    return {
+        outer: inner
+        for (outer, (a, b)), (inner, (c, d)) in itertools.permutations(ranges.items(), 2)
+        if a <= c <= d <= b and (a, b) != (c, d)
+    }
 
 
 def _counted_twice(name: str, total: str, options: Options) -> Undecided:
+    over = options.sum_over
     return Undecided(
         f"{total!r} in {name!r} seems to hold the others, so a sum would count them twice. Take it "
         "alone, or list those to be added in where=",
         where=options.where | {name: total},
-        sum_over=[x for x in options.sum_over if x != name],  # type: ignore[union-attr]
+        sum_over=([x for x in over if x != name] or None) if isinstance(over, list) else over,
     )
 
 
+def _added(table: Cells, options: Options) -> dict[str, pd.Series]:
+    """Return the labels of the groups that are added up, but for those that `where` lists."""
+    if isinstance(options.sum_over, list):
+        places = {x: headings.place_of(x, table.names) for x in options.sum_over}
+        found = {x: pd.Series(map(numerals.text, table.column(i).cells)) for x, i in places.items()}
+    else:
+        spare = _labels(table).items() if options.sum_over else ()
+        found = {str(table.names[i]): x for i, x in spare if not numerals.readings(x.max())}
+    return {x: y for x, y in found.items() if y.nunique() > 1 and not is_many(options.where.get(x))}
+
+
+def codes(table: Cells, options: Options) -> np.ndarray:
+    """Return the number of each row's group, among those that are to be added up."""
+    for name, column in _added(table, options).items():
+        labels = [*column.unique()]
+        if totals := [x for x in labels if _TOTAL.fullmatch(x)]:
+            raise _counted_twice(name, totals[0], options)
+        if outer := _within(labels):
+            raise Undecided(
+                f"in {name!r}, {listed(f'{a!r} holds {b!r}' for a, b in outer.items())}, so a sum "
+                "would count some twice. List those to be added in where=",
+                where=options.where | {name: [x for x in labels if x not in outer]},
+            )
+    if not isinstance(options.sum_over, list):
+        return np.zeros(len(table.rows), int)
+    places = [headings.place_of(name, table.names) for name in options.sum_over]
+    keys = [[numerals.text(cells[i]) for _, cells in table.rows] for i in places]
+    return pd.MultiIndex.from_arrays(keys).factorize()[0]
+
+
 def require_no_total(table: Cells, cases: np.ndarray, slots: np.ndarray, options: Options) -> None:
-    """Refuse to add up groups of which one, whatever its name, is the sum of the others."""
-    for name in options.sum_over if isinstance(options.sum_over, list) else []:
-        labels = map(numerals.text, table.column(headings.place_of(name, table.names)).cells)
-        counts = pd.DataFrame({"label": list(labels), "slot": slots, "cases": cases})
-        sums = counts.groupby("label")["cases"].sum()
-        if len(sums) > 2 and len(set(slots)) > 2 and not is_many(options.where.get(name)):
-            signed = counts["cases"].where(counts["label"] == sums.idxmax(), -counts["cases"])
-            if signed.groupby(slots).sum().abs().sum() < 0.005 * sums.max():
+    """Refuse to add up groups of which one, whatever its name, is the sum of the others.
+
+    It may be a little more, since a total has the cases whose group is unknown.
+    """
+    for name, labels in _added(table, options).items():
+        sums = pd.Series(cases).groupby(labels).sum()
+        if len(sums) > 2 and len(set(slots)) > 2:
+            excess = (
+                pd.Series(np.where(labels == sums.idxmax(), cases, -cases)).groupby(slots).sum()
+            )
+            if excess.abs().sum() < (0.1 if excess.min() >= 0 else 0.005) * sums.max():
                 raise _counted_twice(name, sums.idxmax(), options)
+
+
+def doubt_joined(table: Cells, options: Options, notes: Notes) -> None:
+    """Question a series whose rows come from several places, one after another."""
+    for i, name in enumerate([] if options.sum_over else table.names):
+        if i not in table.roles.values() and _A_SERIES.fullmatch(headings.plain(name)):
+            labels = [*dict.fromkeys(filter(None, map(numerals.text, table.column(i).cells)))]
+            if len(labels) > 1 and not headings.places(str(name), [*options.where]):
+                cause = (
+                    f"rows with {listed(map(repr, labels))} in {name!r} were joined into one "
+                    "series. Choose one with where=, or list them all there if they belong together"
+                )
+                notes.append(Undecided(cause, where=options.where | {str(name): labels[0]}))

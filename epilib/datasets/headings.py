@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection
@@ -155,7 +156,7 @@ def clock(cells: list, options: Options) -> dict[str, int]:
 
 
 def _says_cases(name: Any, also: set[str]) -> bool:
-    found = set(words(name))
+    found = set(itertools.takewhile("by".__ne__, words(name)))  # as in "cases by specimen date"
     return bool(found & _CASE) and found <= _CASE | _IDLE | also and "%" not in str(name)
 
 

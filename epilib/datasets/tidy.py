@@ -36,6 +36,16 @@ def _require_one_date(table: Cells, options: Options) -> None:
             raise Undecided(cause, columns={"time": names[0]})
 
 
+def _doubt_counts(table: Cells, notes: Notes) -> None:
+    """Question a line list that has a column of counts, as a table of groups does."""
+    for i, name in enumerate(table.names):
+        if headings.plain(name) in set(headings.USUAL["cases"]) - {"case"}:
+            figures = {x for x in map(numerals.text, table.column(i).cells) if x.isdecimal()}
+            if figures - {"1"}:
+                cause = f"each row was counted as one person, though {name!r} seems to count them"
+                notes.append(Undecided(cause, line_list=None, sum_over=True))
+
+
 def _with_times(table: Cells, options: Options, notes: Notes) -> Cells:
     """Return the table without the rows whose time is unknown, where that is allowed."""
     place = [i for role, i in table.roles.items() if role in CLOCK and role != "year"][-1:]
@@ -108,6 +118,7 @@ def read(source: Source, options: Options, if_there: Collection[str] = ()) -> Re
         raise groups.choice(table, np.zeros(len(table.rows)), cause, options)
     if options.line_list:
         _require_one_date(table, options)
+        _doubt_counts(table, notes)
     table = _with_times(table, options, notes)
     kept, roles = _kept(table, options, if_there), table.roles
     evident = numerals.evident_marks(cells[i] for _, cells in table.rows for i in roles.values())
@@ -130,6 +141,7 @@ def read(source: Source, options: Options, if_there: Collection[str] = ()) -> Re
             axis.column.name, *([*itertools.compress(x, wanted)] for x in axis.column[1:])
         )
         axis = axis._replace(times=axis.times[wanted], column=column)
+    groups.doubt_joined(table, options, notes)
     times, slots = regular.grid(axis, options, notes)
     found = {role: table.column(roles[role]) for role in COUNTS if role in roles}
     raw = {"cases": numbers(found["cases"], whole=True)}

@@ -17,6 +17,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.category import StrCategoryLocator
+from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.image import AxesImage, BboxImage, FigureImage
 from matplotlib.legend import Legend
@@ -30,6 +31,13 @@ UNCOMPARED = "cannot be compared"
 _TOLERANCE = 2e-4  # of a curve's size, or of its axis if that is shorter
 _LISTED = 6  # numbers or fewer are kept as they are
 _CROWD = 12  # artists of one kind with no label, or more, are summed up together
+_OWN_FORMATS = (
+    ticker.PercentFormatter,
+    ticker.FuncFormatter,
+    ticker.StrMethodFormatter,
+    ticker.FormatStrFormatter,
+    DateFormatter,
+)
 
 Fields = dict[str, Any]
 
@@ -88,6 +96,7 @@ def _of_line(line: Any) -> Fields:
     name = marker if isinstance(marker, str) else "a custom marker"
     return _xy(points) | {
         "marker size": line.get_markersize() * (marker not in ("None", "", None)),
+        "opacity": 1 if line.get_alpha() is None else line.get_alpha(),
         "width": line.get_linewidth(),
         "colour": colors.to_hex(line.get_color()),
         "style": f"{line.get_linestyle()} {name} {line.get_drawstyle()}",
@@ -128,6 +137,7 @@ def _of_collection(group: Any) -> tuple[str, Fields]:
 
 def _of_patch(patch: Any) -> tuple[str, Fields]:
     colour = {"colours": _colour(patch.get_facecolor(), patch.get_edgecolor())}
+    colour |= {"hatch": patch.get_hatch() or ""}
     if isinstance(patch, patches.ConnectionPatch):
         return "arrow", {"ends": [*patch.xy1, *patch.xy2]}
     if isinstance(patch, patches.FancyArrowPatch):  # its outline depends on the layout
@@ -150,10 +160,12 @@ def _of_text(text: Any) -> Fields:
 
 def _of_axis(axis: Axis, ax: Axes) -> Fields:
     fields: Fields = {"label": axis.get_label_text(), "scale": axis.get_scale()}
+    fields["shown"] = str(ax.axison and axis.get_visible())
     if ax.get_aspect() == "auto" or ax.get_adjustable() == "box":  # or the layout sets them
         fields["limits"] = axis.get_view_interval()
     if isinstance(axis.get_major_locator(), ticker.FixedLocator | StrCategoryLocator):
         fields["ticks"] = axis.get_majorticklocs()
+    if "ticks" in fields or isinstance(axis.get_major_formatter(), _OWN_FORMATS):
         fields["tick labels"] = repr([label.get_text() for label in axis.get_majorticklabels()])
     return fields
 
@@ -207,7 +219,9 @@ def _pooled(members: list[Fields]) -> Fields:
 def _entries(parent: Any, place: str) -> Iterator[tuple[str, Fields, dict[str, Axis]]]:
     """Yield the name and fields of all that a figure or axes holds, and the axes of its data."""
     axes = _axes_of(parent)
-    titles = [parent.get_title(x) for x in ("left", "center", "right")] if axes else []
+    titles = [
+        parent.get_title(x) for x in ("left", "center", "right") if hasattr(parent, "get_title")
+    ]
     if any(titles):
         yield f"{place}title", {"text": " ".join(filter(None, titles))}, {}
     for name, axis in axes.items():
@@ -288,5 +302,7 @@ def differences(old: dict[str, str], new: dict[str, str]) -> Iterator[tuple[str,
             continue
         was, now = json.loads(old[name]), json.loads(new[name])
         for field in was:
+            axis = old.get(f"{name.rpartition(', ')[0]}, {field} axis", "")
+            scale = " (log10)" * ('"scale":"log"' in axis)
             if not _agree(was[field], now.get(field)):
-                yield f"{name}: {field}", _in_words(was[field]), _in_words(now.get(field))
+                yield f"{name}: {field}{scale}", _in_words(was[field]), _in_words(now.get(field))

@@ -132,3 +132,10 @@ def test_a_fit_of_incidence_warns_of_a_total_unless_the_user_has_decided():
         assert caught[0].filename == __file__
     assert "running total" not in filtered(heard(TOTALS, cumulative=False)[0]).message
     assert "running total" not in filtered(io.StringIO(TOTALS), "prevalence").message
+
+
+def test_a_total_for_the_year_to_date_starts_again():
+    content = csv("week,cum_cases", [202150, 202151, 202152, 202201, 202202], [3, 12, 28, 7, 22])
+    table, options, _ = followed(content)
+    assert cases(table) == [3, 9, 16, 7, 15]
+    assert "starts again with the year, at 2022 week 1" in heard(content, **options)[1]

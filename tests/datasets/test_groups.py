@@ -129,8 +129,7 @@ def test_a_sum_asks_about_absent_groups_and_never_counts_a_total_twice():
             ["0-4", "5+", name] * 3,
             [1, 2, 3, 4, 1, 5, 2, 2, 4],
         )
-        table, options, _ = followed(ages, sum_over="age")
-        assert (options, cases(table)) == ({"where": {"age": name}}, [3, 5, 4])
+        assert cases(followed(ages, sum_over="age")[0]) == [3, 5, 4]
 
 
 def test_populations_add_up_unless_each_row_has_the_whole():
@@ -312,3 +311,54 @@ def test_an_open_quotation_mark_in_a_row_left_out_is_not_missed():
     rows = "".join(f"{state},2021-05-0{day},{day % 3}\n" for day in range(1, 7) for state in "AB")
     content = "state,date,cases\n" + rows.replace("B,2021-05-04", '"B,2021-05-04')
     assert "quotation mark" in heard(content, where={"state": "A"})[1]
+
+
+def test_a_merged_label_over_subgroups():
+    wide = "Region,Sex,2021-03-01,2021-03-02\nA,M,3,9\n,F,20,14\nB,M,1,2\n,F,5,1"
+    assert cases(heard(wide, where={"Region": "A"}, sum_over="Sex")[0]) == [23, 23]
+    countries = "Province,Country,2021-03-01,2021-03-02\nA,X,3,9\n,Y,20,14\n,Z,1,2\nB,X,5,1"
+    assert cases(heard(countries, where={"Province": "A"})[0]) == [3, 9]
+
+
+def test_a_heading_of_two_rows_is_joined():
+    content = "Date,Cases,,\n,Male,Female,Total\n2021-03-01,3,20,23\n2021-03-02,9,4,13"
+    assert "['Date', 'Cases Male', 'Cases Female', 'Cases Total']" in followed(content)[2]
+    assert cases(heard(content, columns={"cases": "Cases Total"})[0]) == [23, 13]
+
+
+@pytest.mark.parametrize("sum_over", ["group", True])
+@pytest.mark.parametrize(
+    ("labels", "counts", "right"),
+    [
+        (["a", "b", "Total"], [3, 20, 23, 9, 4, 13, 1, 30, 31], [23, 13, 31]),
+        (["a", "b", "Orland"], [3, 20, 24, 9, 4, 13, 1, 30, 32], [24, 13, 32]),
+        (
+            ["00_04", "05_59", "00_59", "60+"],
+            [3, 20, 23, 9, 9, 4, 13, 5, 1, 30, 31, 8],
+            [32, 18, 39],
+        ),
+    ],
+)
+def test_totals_and_subtotals_are_not_added_to_their_parts(labels, counts, right, sum_over):
+    content = csv("day,group,cases", np.repeat([1, 2, 3], len(labels)), labels * 3, counts)
+    table, _, message = followed(content, sum_over=sum_over)
+    assert (cases(table), "No option" in message) == (right, False)
+
+
+def test_regions_that_follow_each_other_are_not_joined_in_silence():
+    content = csv("day,state,cases", [1, 2, 3, 4], ["Ohio", "Ohio", "Utah", "Utah"], [3, 9, 4, 6])
+    assert cases(followed(content)[0]) == [3, 9]
+    assert heard(content, where={"state": ["Ohio", "Utah"]})[1] == ""
+
+
+def test_a_table_of_counts_is_not_taken_for_a_line_list():
+    content = csv("day,sex,cases", [1, 1, 2, 3], "MFMF", [3, 4, 5, 6])
+    assert cases(followed(content, line_list="day")[0]) == [7, 5, 6]
+    dashboard = csv(
+        "areaName,date,newCasesBySpecimenDate,cumCasesBySpecimenDate",
+        "AAA",
+        [1, 2, 3],
+        [3, 9, 4],
+        [3, 12, 16],
+    )
+    assert cases(heard(dashboard)[0]) == cases(heard(dashboard, cumulative=True)[0]) == [3, 9, 4]

@@ -235,3 +235,24 @@ def test_rows_without_a_time_can_be_left_out():
 
 def test_a_wild_time_is_refused_before_it_is_filled_up_to():
     assert "more than 200,000" in heard(dated([1, 2, 3, 10**12], "day"), absent="zero")[1]
+
+
+@pytest.mark.parametrize("form", ["{1:02}/{0}", "{0}.{1:02}", "{0}-S{1:02}", "{0}{1}"])
+def test_other_spellings_in_a_column_of_weeks(form):
+    weeks = [(2022, 50), (2022, 51), (2022, 52), (2023, 1), (2023, 2)]
+    table, message = heard(dated([form.format(*week) for week in weeks], "week"))
+    np.testing.assert_allclose(table["time"], 2023 + np.arange(-2, 3) / 52, 1e-14)
+    assert message == ""
+
+
+def test_whole_seasons_and_a_season_sorted_by_week():
+    assert heard(dated(["2009-10", "2010-11", "2011-12"], "season"))[0]["time"].tolist() == [
+        2009,
+        2010,
+        2011,
+    ]
+    assert (
+        "sorted by number"
+        in heard(csv("season,week,cases", ["2018/19"] * 52, range(1, 53), counts(52)))[1]
+    )
+    assert "week 53 of 2020" in heard(dated(["2020-W51", "2020-W52", "2021-W01"], "week"))[1]

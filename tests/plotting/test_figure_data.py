@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnchoredText
+from matplotlib.ticker import PercentFormatter
 
 from epilib.plotting.figure_data import UNCOMPARED, differences, record
 
@@ -56,6 +57,12 @@ DRAWINGS = {
     ),
     "axes 2, line: y": lambda ax, c: ax.twinx().plot(c * X),
     "subfigure 1, axes 1, line: y": lambda ax, c: ax.figure.subfigures().subplots().plot(c * X),
+    "axes 1, line: y": lambda ax, c: (ax.secondary_xaxis("top"), ax.plot(c * X)),
+    "y axis: tick labels": lambda ax, c: (
+        ax.set_ylim(0, 1),
+        ax.yaxis.set_major_formatter(PercentFormatter(c, 0)),
+    ),
+    "opacity": lambda ax, c: ax.plot(X, alpha=0.5 * c),
     "x axis: limits": lambda ax, c: ax.set_xlim(0, c),
     "text: place": lambda ax, c: ax.annotate("peak", (0.5 * c, 0.5), (0, 0), arrowprops={}),
     "title": lambda ax, c: ax.set_title(f"{c:.2f}", loc="left"),

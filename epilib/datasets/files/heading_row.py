@@ -41,6 +41,21 @@ def _top(grid: Grid) -> list[Row]:
     return top
 
 
+def _joined(top: list[Row]) -> list[Row]:
+    """Return the rows with a heading of two, such as Cases over Male and Female, made one."""
+    for k, ((label, upper), (_, lower)) in enumerate(itertools.pairwise(top[:20])):
+        pairs = list(zip(upper, lower, strict=False))
+        timed = any(headings.clock_role(a) and b == "" for a, b in pairs)
+        spans = any(a == "" != b for a, b in pairs[1:])
+        if timed and spans and not any(map(is_time, upper + lower)):
+            groups: Iterable = itertools.accumulate(upper, lambda before, name: name or before)
+            names = [
+                f"{x} {b}".strip() if b else a for x, (a, b) in zip(groups, pairs, strict=False)
+            ]
+            return [*top[:k], (label, names), *top[k + 2 :]]
+    return top
+
+
 def _aligned(cells: list, below: list[Row], delimiter: str | None) -> list:
     """Return a heading with a name for each cell below it. R gives its row names none."""
     rows = [row for _, row in below[:20] if not is_comment(row)]
@@ -123,6 +138,9 @@ def find(grids: Iterable[Grid], options: Options) -> Heading:
         except ValueError as error:  # perhaps only with this delimiter
             unreadable.append(error)
             continue
+        chosen = options.columns.get("cases")
+        if not (chosen and any(headings.places(chosen, cells) for _, cells in top[:20])):
+            top = _joined(top)
         others.append((grid, top))
         if heading := _with_usual_names(grid, top, options):
             found.append(heading)

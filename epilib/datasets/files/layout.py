@@ -34,7 +34,7 @@ def _wanted(source: Source, heading: Heading, options: Options, is_wide: bool) -
     key = (*grid[1:], first, len(heading.top), repr(options.where))
     if key not in source.parsed:
         rows: Iterable[Row] = itertools.chain(heading.top, grid.rows)
-        merged = [] if is_wide else selection.merged_columns(heading.top)
+        merged = selection.merged_columns(heading.top, is_wide)
         if merged := [i for i in merged if i not in heading.roles.values()]:
             rows = selection.filled_down(rows, merged)
         if options.where:

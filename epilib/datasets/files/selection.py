@@ -2,6 +2,7 @@
 
 import difflib
 import encodings.aliases
+import itertools
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -25,17 +26,17 @@ def _matcher(wanted: Any) -> Callable[[Any], bool]:
     return lambda cell: _key(cell) in keys or numerals.readings(cell).get(".") in numbers
 
 
-def merged_columns(top: list[Row]) -> list[int]:
+def merged_columns(top: list[Row], is_wide: bool) -> list[int]:
     """Return the columns that name a group only in its first row, as merged cells leave them."""
-    columns = zip(*(cells for _, cells in top if len(cells) == len(top[0][1])), strict=True)
-    return [
-        i
-        for i, cells in enumerate(columns)
-        if i < 3 < len(cells)
-        and cells[0] != "" == cells[1] == cells[2]
-        and isinstance(cells[0], str)
-        and not numerals.readings(cells[0])
-    ]
+    columns = [*zip(*(cells for _, cells in top if len(cells) == len(top[0][1])), strict=True)]
+    found = []
+    for i, (cells, beside) in enumerate(itertools.pairwise(columns[:5])):
+        label = isinstance(cells[0], str) and not numerals.readings(cells[0])
+        if label and len(cells) > 3 and cells[0] != "" == cells[1]:
+            # Under a merged label the same subgroups come back; under an empty one, others do.
+            inner = [str(x) for x, outer in zip(beside, cells, strict=True) if outer == ""]
+            found += [i] * (len(set(inner)) < len(inner) or (cells[2] == "" and not is_wide))
+    return found
 
 
 def filled_down(rows: Iterable[Row], places: list[int]) -> Iterator[Row]:

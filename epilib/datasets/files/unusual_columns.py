@@ -14,12 +14,12 @@ LINE_LIST = (
     "'week'"
 )
 _NOT_OF_THE_CASE = re.compile(r"birth|dob|born|updat|creat|modif|load|extract|asof|retriev|version")
-_OF_A_PERSON = re.compile(r"\b(id|age|sex|gender|outcome|patient|name|onset|edad|sexo)\b")
+_OF_A_PERSON = re.compile(r"\b(id|age|sex|gender|outcome|patient|^name|onset|edad|sexo)\b")
 _AN_IDENTITY = re.compile(
     r"\b(u?id|code|fips|iso\d?|lat\w*|long?(itude)?|age|index|pop\w*|(case|row) (no|num\w*))\b"
 )
 _A_COUNT = re.compile(
-    r"cas[eoi]|\bcas\b|count\b|confirm|positi|f[aä]ll|infe[ck]|incid|\binc\b|\bili"
+    r"cas[eoi]|\bcas\b|count\b|confirm|positi|f[aä]ll|infe[ck]|incid|\bin[cf]\b|\bili"
 )
 _ANY_COUNT = re.compile(r"^(n|num|value|freq\w*|total|number\b.*|anzahl)$|death|admi")
 
@@ -57,6 +57,7 @@ def dated(names: list, rows: list[Row]) -> list[int]:
         for i, cells in columns.items()
         if _mostly(_is_dated, cells)
         and len(set(map(str, cells))) > (len(cells) > 1)
+        and not all(map(time_axis.is_season, cells))
         and not _NOT_OF_THE_CASE.search(headings.plain(names[i]))
         and not _AN_IDENTITY.search(" ".join(headings.words(names[i])))
     ]
@@ -70,19 +71,24 @@ def _likeliest_count(names: list, numeric: dict[int, list]) -> tuple[int | None,
         name = " ".join(headings.words(names[i]))
         derived = re.search(r"rate|\bper\b|percent|smooth|av(era)?ge?\b|\best|ratio", name)
         return (
-            bool(derived or "%" in str(names[i])),
+            bool(
+                derived
+                or "%" in str(names[i])
+                or re.search("spec|test|provider", name.partition(" by ")[0])
+            ),
+            len(numeric[i]) > 9 and set(map(numerals.text, numeric[i])) <= {"-1", "0", "1"},
             not _A_COUNT.search(name),
             not _ANY_COUNT.search(name),
             headings.says_total(names[i]),
             bool(headings.OUTCOME.search(name)),
-            not headings.says_new(names[i]),
+            not (headings.says_new(names[i]) or "anzahl" in name),
             not all(numerals.text(cell).isdecimal() for cell in numeric[i]),
             len(name.split()) if _A_COUNT.search(name) else 0,
         )
 
     counts = [i for i in numeric if not _AN_IDENTITY.search(" ".join(headings.words(names[i])))]
     best = min(counts, key=rank, default=None)
-    return best, best is not None and not all(rank(best)[1:3])
+    return best, best is not None and not all(rank(best)[2:4])
 
 
 def has_people(names: list) -> bool:
@@ -135,11 +141,15 @@ def roles(names: list, rows: list[Row], options: Options) -> dict[str, int]:
         i: cells
         for i, cells in _columns(names, rows).items()
         if i not in aside and names[i] != "" and not headings.clock_role(names[i])
-        if _mostly(numerals.readings, cells) and not re.search("date$", headings.plain(names[i]))
+        if _mostly(numerals.readings, cells)
+        if _A_COUNT.search(name := headings.plain(names[i])) or not re.search("(date|year)$", name)
     }
     best, counts = _likeliest_count(names, numeric)
     times = [tuple(str(cells[i]) for i in clock.values()) for _, cells in rows[:1000]]
-    if best is None or (not counts and has_people(names) and len(set(times)) < len(times)):
+    people = has_people(names) and len(set(times)) < len(times)
+    if best is None and not (people or set(clock.values()) & set(dated(names, rows))):
+        raise ValueError(f"no row names a time and a count of cases; {whole}")
+    if best is None or (people and not counts):
         raise Undecided(
             f"no row names a count of cases; {whole}. {LINE_LIST}",
             columns=choice,

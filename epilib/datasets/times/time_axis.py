@@ -13,7 +13,7 @@ from epilib.datasets.options import CLOCK, PARTS_OF_A_YEAR, Notes, Options, Unde
 from epilib.datasets.times import dates, new_year, spacing
 
 YEAR_AND_WEEK = re.compile(
-    r"(\d{4})(?:[-/_ ]?(?:w|wk|week|kw|ew|se) ?|[-/_ ]?(?=\d\d$)|[-/_ ])(\d\d?)", re.I
+    r"(\d{4})(?:[-/_ ]?(?:w|wk|week|kw|ew|se|s) ?|[-/_ ]?(?=\d\d$)|[-/_ ])(\d\d?)", re.I
 )
 _NUMBERED = re.compile(r"^(day|week|wk|w|d) ?(?=\d+$)", re.I)
 _SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(?:\d\d)?(\d\d)")
@@ -57,9 +57,20 @@ def _in_range(column: Column, values: np.ndarray, low: int, high: int, kind: str
     return values
 
 
-def _is_season(cell: object) -> bool:
+def is_season(cell: object) -> bool:
+    """Return whether a cell names two years that follow each other, as 2019-20 does."""
     found = _SEASON.fullmatch(str(cell))
     return bool(found and (int(found[1]) + 1) % 100 == int(found[2]))
+
+
+def _respelt(weeks: list[str]) -> list[str]:
+    """Return the likes of 03/2021, 20213 and 2021.03 in a column of weeks as 2021-03."""
+    if all(re.fullmatch(r"[12]\d{3}\.\d\d?", x) for x in weeks):
+        hundredths = np.diff(np.unique([round(100 * float(x)) for x in weeks]))
+        if np.sum(hundredths == 1) > len(hundredths) / 2:  # a week is twice that in decimal years
+            return [f"{float(x):.2f}".replace(".", "-") for x in weeks]
+    turned = (re.sub(r"^(\d\d?)[-/ ](\d{4})$", r"\2-\1", x) for x in weeks)
+    return [re.sub(r"^((?:19|20)\d\d)(\d)$", r"\1-\2", x) for x in turned]
 
 
 class Clock(NamedTuple):
@@ -85,7 +96,7 @@ class Clock(NamedTuple):
         return Axis(dates.dates(column, day_first, self.notes, self.table.is_wide), column)
 
     def _years(self, column: Column) -> np.ndarray:
-        years = [str(x)[:4] if _is_season(x) else x for x in column.cells]
+        years = [str(x)[:4] if is_season(x) else x for x in column.cells]
         for i in range(1, len(years)):  # as merged cells leave them
             years[i] = years[i - 1] if years[i] == "" else years[i]
         return _in_range(column, self._complete(column._replace(cells=years)), 1, 9999, "year")
@@ -99,7 +110,9 @@ class Clock(NamedTuple):
         """
         usual = PARTS_OF_A_YEAR[kind]
         long = [*years[parts > usual]]
+        # 2020-W05 is the way of ISO, but those who follow MMWR write it too.
         name = headings.plain(column.name)
+        name += "iso mmwr" * ("W" in str(column.cells[0]) and not re.search("iso|mmwr", name))
         if kind == "week" and (lacking := new_year.lacking_week_53(years, parts, name)):
             long += lacking if self.options.absent else []
             if not self.options.absent and np.diff(np.unique(parts)).min(initial=2) == 1:
@@ -126,7 +139,7 @@ class Clock(NamedTuple):
                 "shows them to belong"
             )
         first = new_year.first_of_season(years, parts, self.groups, kind)
-        named = all(_is_season(cell) for cell in year.cells if cell != "")
+        named = all(is_season(cell) for cell in year.cells if cell != "")
         if first is not None and not named:
             self.notes.append(
                 f"the {kind}s run through New Year while the year stays the same, so that was "
@@ -177,7 +190,7 @@ class Clock(NamedTuple):
         weekly = kind == "week" or "week" in name or re.search("[a-z]", texts[0], re.I)
         if weekly and None in codes:
             raise column.fault(codes.index(None), "is not a year and a week, as the first is")
-        if None in codes or (not weekly and all(map(_is_season, texts))):
+        if None in codes or (not weekly and all(map(is_season, texts))):
             return None
         years, parts = np.array([code.groups() for code in codes if code], float).T
         figures = texts[0].isdecimal()
@@ -222,6 +235,17 @@ class Clock(NamedTuple):
             return Axis(_SPREADSHEET_DAY_0 + (values * 86_400).round().astype("m8[s]"), column)
         steps = np.diff(values)
         if (steps > 0).all() or (steps < 0).all():
+            in_season = any(is_season(cell) for cell in self.table.rows[0][1])
+            if (
+                in_season
+                and kind in PARTS_OF_A_YEAR
+                and values.min() == 1
+                and values.max() > 0.75 * PARTS_OF_A_YEAR[kind]
+            ):
+                self.notes.append(
+                    f"the {kind}s of this season are sorted by number. If {kind} 1 is in January, "
+                    "put the rows in the season's own order"
+                )
             return Axis(values, column, kind or "")
         part = kind if kind in PARTS_OF_A_YEAR else None
         if part and values.max() <= PARTS_OF_A_YEAR[part] + 1 and (year := self._year_beside()):
@@ -249,7 +273,10 @@ class Clock(NamedTuple):
         named = headings.clock_role(column.name) if role == "time" else role
         part = None if named == "time" else named
         texts = [numerals.text(cell) for cell in column.cells]
-        if axis := self._from_codes(column, texts, part):
+        if len(set(texts)) > 1 and part != "week" and all(map(is_season, texts)):
+            self.notes.append(f"each season in {column.name!r} has the year in which it begins")
+            return Axis(self._years(column), column, "year")
+        if axis := self._from_codes(column, _respelt(texts) if part == "week" else texts, part):
             return axis
         if all(re.fullmatch(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d", text) for text in texts):
             return self._dates(column, texts)

@@ -1,6 +1,7 @@
 """Setting a cell's stored outputs against its new ones."""
 
 import difflib
+import functools
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ _MOST_SHOWN = 12  # differences in a figure, or lines of a text
 _VOLATILE = [
     (r"\b0x[0-9a-fA-F]{6,}", "0x…"),
     (r"\bT_[0-9a-f]{5}", "T_…"),  # the id of a styled table
-    (r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}(?![0-9a-f])(?=[\"'_ ),;])", "…"),
+    (r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", "…"),
     (r"(?m)^.*\.py:\d+: (?=\w*Warning: )", ""),
     (r"(?m)^(CPU times|Wall time): .*|^.* per loop \(mean ± std.*", "a timing"),
     (r"\[[\d:]+(<[\d:?]+)?, +[\d.?]+ ?(\w+/s|s/\w+)[^\]]*\]", "[a timing]"),  # tqdm's
@@ -80,7 +81,7 @@ def _record(output: Any) -> dict[str, str] | None:
 
 
 def _kind(output: Any) -> str:
-    kinds = {"image": "figure", "text/latex": "formula", "error": "error"}
+    kinds = {"text/latex": "formula", "image": "figure", "error": "error"}
     held = " ".join([output.output_type, *output.get("data", {})])
     return next((kind for word, kind in kinds.items() if word in held), "result")
 
@@ -101,6 +102,8 @@ class _Comparison:
         text = value if isinstance(value, str) else json.dumps(value, indent=1, sort_keys=True)
         for pattern, replacement in _VOLATILE:
             text = re.sub(pattern, replacement, text)
+        if "<script" in text:  # as in an animation, whose elements have random ids
+            text = re.sub("[0-9a-f]{32}(?![0-9a-f])", "…", text)
         return self._sanitize(text)
 
     def _figure(self, old: Any, new: Any, name: str) -> Iterator[Difference]:
@@ -126,7 +129,7 @@ class _Comparison:
             )
 
     def _display(self, old: Any, new: Any, name: str) -> Iterator[Difference]:
-        if _kind(new) == "figure" and "text/latex" not in new.data:
+        if _kind(new) == "figure":
             yield from self._figure(old, new, name)
         drawn = _record(new) is not None
         ignored = [
@@ -142,10 +145,12 @@ class _Comparison:
         if drawn and _record(old) is not None:  # whose text only rounds the same data
             for texts in (was, now):
                 texts["text/plain"] = re.split(r"(?m)^<?Figure\b", texts.get("text/plain", ""))[0]
+        ordered = new.metadata.get("epilib", {}).get("ordered", False)
+        latex = functools.partial(formulas.same_latex, ordered=ordered)
         changed = [kind for kind in was | now if was.get(kind) != now.get(kind)]
         # Where a richer form has changed too, it says the same as the plain one, more exactly.
         for kind in [kind for kind in changed if kind != "text/plain"] or changed:
-            same = formulas.same_latex if kind == "text/latex" else formulas.same_text
+            same = latex if kind == "text/latex" else formulas.same_text
             if not same(was.get(kind, ""), now.get(kind, "")):
                 shown = "text/plain" if kind == "text/html" and "text/plain" in changed else kind
                 yield _changed_lines(name, was.get(shown, ""), now.get(shown, ""))

@@ -53,7 +53,8 @@ def _power(base: int, exponent: int) -> int:
 class _Latex:
     """A reader of LaTeX, as SymPy writes it."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, ordered: bool) -> None:
+        self._ordered = ordered
         tokens = ["", *_TOKEN.findall(text)]
         # A bracket that touches a name holds its arguments; after a space, it is a factor.
         pairs = [(x, not before.isspace()) for before, x in itertools.pairwise(tokens)]
@@ -92,18 +93,22 @@ class _Latex:
         )
 
     def _sum(self) -> int:
-        total, sign = 0, 1
+        total, sign, numbers = 0, 1, []
         while True:
             while self._peek() in ("+", "-"):
                 sign *= -1 if self._take() == "-" else 1
+            first, left = self._peek(), len(self._rest)
             total, sign = (total + sign * self._product()) % _PRIME, 1
+            numbers += [first] * (len(self._rest) == left - 1 and first[0].isdecimal())
             if self._peek() not in ("+", "-"):
-                return total
+                # SymPy would have added two numbers up, so 3 - 5 is a range.
+                return _hashed(total, numbers) if len(numbers) > 1 else total
 
     def _product(self) -> int:
         value, matrices = 1, 0
         while True:
             is_matrix = self._peek().startswith((r"\left[", r"\mathbf"))
+            is_matrix |= self._ordered and not self._peek()[:1].isdecimal()
             factor = self._factor()
             value = value * (_hashed(matrices, factor) if is_matrix else factor) % _PRIME
             matrices += is_matrix  # whose order matters
@@ -217,9 +222,10 @@ def _equal(meaning: Callable[[str], Any], old: str, new: str) -> bool:
         return False
 
 
-def same_latex(old: str, new: str) -> bool:
-    """Return whether two pieces of LaTeX mean the same."""
-    return old == new or _equal(lambda text: _Latex(text).whole(), old, new)
+def same_latex(old: str, new: str, ordered: bool = False) -> bool:
+    """Return whether two pieces of LaTeX mean the same. If `ordered`, factors do not commute."""
+    ordered |= bool(re.search(r"\^(\{-1\}|\{?(T|\\top)\b)", old + new))  # matrices
+    return old == new or _equal(lambda text: _Latex(text, ordered).whole(), old, new)
 
 
 def _same_piece(old: str, new: str) -> bool:
@@ -227,8 +233,9 @@ def _same_piece(old: str, new: str) -> bool:
     a, b = old.split(), new.split()
     if a == b:
         return True
-    # Only what SymPy might print, and so not 2020-10-11, or a label such as north-south.
-    if not all(re.search(r"[A-Za-z]", x) and re.search(r" [-+] |\*|/", x) for x in (old, new)):
+    # Only what SymPy might print, and so not a label such as north-south, or 3 - 5 for 7 - 9.
+    numbers = [sorted(re.findall(r"[\d.]+", text)) for text in (old, new)]
+    if numbers[0] != numbers[1] or not all(re.search(r" [-+] |\*|/", x) for x in (old, new)):
         return False
     lead, tail = (
         len([*itertools.takewhile(lambda pair: pair[0] == pair[1], zip(x, y, strict=False))])
@@ -236,6 +243,8 @@ def _same_piece(old: str, new: str) -> bool:
     )
 
     def meaning(text: str) -> int:
+        if not re.search("[A-Za-z]", text):
+            raise ValueError("it has no symbol")
         return _python(ast.parse(re.sub(r"\blambda\b", "lamda", text), mode="eval").body)
 
     return any(

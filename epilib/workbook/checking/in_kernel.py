@@ -50,6 +50,16 @@ def _record_of_picture(data: dict) -> dict | None:
     return None
 
 
+def _has_ordered_product(shown: Any) -> bool:
+    """Return whether a formula multiplies matrices' symbols, or others that do not commute."""
+    if (sympy := sys.modules.get("sympy")) and isinstance(shown, sympy.Basic):
+        return any(
+            x.is_Matrix or not x.is_commutative
+            for x in shown.atoms(sympy.Symbol, sympy.MatrixSymbol)
+        )
+    return isinstance(shown, list | tuple) and any(map(_has_ordered_product, shown))
+
+
 def install() -> None:
     """Have every figure that is shown, or saved and then shown, carry the record of its data."""
     formatter: Any = get_ipython().display_formatter
@@ -61,6 +71,8 @@ def install() -> None:
             found = _record(shown) if isinstance(shown, Figure) else _record_of_picture(data)
             if found is not None:
                 metadata = metadata | {"epilib": {"format": FORMAT, "figure": found}}
+            elif "text/latex" in data and _has_ordered_product(shown):
+                metadata = metadata | {"epilib": {"format": FORMAT, "ordered": True}}
         return data, metadata
 
     @functools.wraps(save)

@@ -117,8 +117,8 @@ class Kernel:
 
 def _solve(kernel: Kernel, place: int, solution: Solution, result: CellRun) -> None:
     if not solution.code:
-        if "Not attempted" in str(result.outputs):
-            result.notices.append("its exercise has no worked solution below it, so none was tried")
+        if not solution.checks or "Not attempted" in str(result.outputs):
+            result.notices.append("it has no worked solution in a ```python block, so none was run")
         return
     kernel.call(f"begin_solution({place})")
     run = kernel.run(solution.code, aside=True)

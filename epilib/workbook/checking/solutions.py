@@ -13,6 +13,7 @@ _SUMMARY = re.compile(r"<summary\b.*?</summary>", re.S | re.I)
 _CODE = re.compile(
     r"^[ \t]*(`{3,}|~{3,}) ?i?py(?:thon3?)?[ \t]*\n(.*?)^[ \t]*\1", re.S | re.M | re.I
 )
+_UNMARKED = re.compile(r"solution[^<]*</summary>((?!</details>).)*?\n(```|\n {4}\w)", re.S | re.I)
 
 
 class Solution(NamedTuple):
@@ -43,15 +44,16 @@ def worked_solutions(notebook: Any) -> dict[int, Solution]:
         if cell.cell_type != "code":
             continue
         below = itertools.takewhile(lambda x: x.cell_type != "code", cells[place + 1 :])
+        text = "\n".join(x.source for x in below)
         folds = [
             ("".join(_SUMMARY.findall(fold)[:1]).lower(), code)
-            for fold in _FOLD.findall("\n".join(x.source for x in below))
+            for fold in _FOLD.findall(text)
             if (code := "".join(textwrap.dedent(block) for _, block in _CODE.findall(fold)))
         ]
         checks = checks_in(cell.source)
         named = [code for summary, code in folds if "solution" in summary]
         others = [code for summary, code in folds if checks and "hint" not in summary]
         code = "".join(named or others[:1])
-        if code or checks:
+        if code or checks or _UNMARKED.search(text):
             found[place] = Solution(code, checks_in(code) or checks)
     return found

@@ -63,6 +63,7 @@ class Run(Execute):
             numbers = secret.numbers(name, student, key.paper)
             self._marker = key.marker(numbers, secret.test_seed(name, student))
         self._hidden = ClearHiddenTests(parent=self).begin_test_delimeter
+        self._folder, self._written = Path(resources["metadata"]["path"]), set[Path]()
         self._stalls, self._fatal = 0, set[int]()
         self.shutdown_kernel, self.record_timing = "immediate", False
         self.store_widget_state = False
@@ -70,9 +71,13 @@ class Run(Execute):
             while True:
                 self._page, self._has_kept = Page(), False
                 try:
-                    return super().preprocess(notebook, resources)
+                    result = super().preprocess(notebook, resources)
+                    break
                 except _KernelLostError:
                     self.log.warning("%s: a cell stopped the kernel, and is left out", student)
+        for path in self._written:  # or nbgrader would copy it into the feedback
+            path.unlink(missing_ok=True)
+        return result
 
     def preprocess_cell(self, cell: Any, resources: Any, index: int) -> tuple:
         """Run one cell; for a test of epilib's, run the hidden part and turn it into marks."""
@@ -118,6 +123,7 @@ class Run(Execute):
     def _run(self, cell: Any, resources: Any, index: int, hidden: bool) -> None:
         try:
             self._page.frozen = hidden
+            files = _files(self._folder) if hidden else set()
             if hidden:
                 self._sealing("seal()")
             super().preprocess_cell(cell, resources, index)
@@ -127,10 +133,18 @@ class Run(Execute):
                 _fail(cell, f"Stopped after {self.timeout} seconds.")
             if hidden:
                 self._has_kept |= self._sealing(f"unseal({_assigned(cell.source)})")
+                self._written |= {path for path, *_ in _files(self._folder) - files}
+                self._has_kept |= bool(self._written)
         except (DeadKernelError, CellTimeoutError, TimeoutError):
             self._stalls += 1
             self._fatal.add(index)
             raise _KernelLostError from None
+
+
+def _files(folder: Path) -> set[tuple]:
+    """Return each file in a folder, with what changes when it is written to."""
+    paths = (x for x in folder.rglob("*") if x.is_file() and "__pycache__" not in x.parts)
+    return {(path, path.stat().st_mtime_ns, path.stat().st_size) for path in paths}
 
 
 def _assigned(code: str) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 from nbconvert.preprocessors import Preprocessor
 from nbformat import v4
 from nbgrader import preprocessors, utils
+from traitlets import Bool
 from traitlets.config import Config
 
 from epilib.workbook.assignments import handout
@@ -40,6 +41,8 @@ def _without_inputs(outputs: list) -> list:
 
 class HideTests(Preprocessor):
     """Take the hidden tests and the marking guides out of feedback."""
+
+    enabled = Bool(True)
 
     def preprocess(self, notebook: Any, resources: Any) -> tuple:
         """Remove them, and any output that could quote them."""

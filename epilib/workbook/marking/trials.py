@@ -1,18 +1,21 @@
 """Trying a student's answer, on inputs that may have to stay secret."""
 
+import contextlib
 import copy
 import os
 import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
+from IPython import get_ipython
 from IPython.utils.capture import capture_output
 
 from epilib.workbook import keys
@@ -53,6 +56,16 @@ def attempt(function: Callable, arguments: tuple) -> tuple[Any, BaseException | 
         return function(*own), None
     except (Exception, SystemExit) as error:
         return None, error
+
+
+@contextlib.contextmanager
+def _unshown() -> Iterator[None]:
+    """Drop what is printed or displayed. IPython's capture of displays breaks Output widgets."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(capture_output(display=False))
+        if shell := get_ipython():
+            stack.enter_context(patch.object(shell.display_pub, "publish"))
+        yield
 
 
 def _watched(
@@ -143,7 +156,7 @@ class Part:
         if answer is ... or answer is None:
             return _UNATTEMPTED
         # What the student's code prints might give away an input, and its warnings are no fault.
-        with capture_output(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with _unshown(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             if self.judge:
                 fault = self.judge(answer, (numbers,))
                 return self._verdict({"your numbers": fault and f"the answer {fault}."})

@@ -48,8 +48,16 @@ CELLS = {
         "def g(ax, x):\n    ax.quiver([0], [0], [c], [1])"
     ),
     "formula": "a + (1 if c == 1 else -1) * b",
+    "matrices": (
+        "F, V = sp.MatrixSymbol('F', 2, 2), sp.MatrixSymbol('V', 2, 2)\nF * V if c == 1 else V * F"
+    ),
     "updating": "shown.update(c)",
     "volatile": "warnings.warn('careful'); display(object(), pd.DataFrame([1]).style)",
+    "animated": (
+        "from matplotlib.animation import FuncAnimation\n"
+        "fig = plt.figure(figsize=(1, 1)); plt.close()\n"
+        "HTML(FuncAnimation(fig, str, frames=2).to_jshtml())"
+    ),
     "timed": "%time pass",
     "raises": "# NBVAL_RAISES_EXCEPTION\n1 / 0",
     "ignored": "# NBVAL_IGNORE_OUTPUT\ntime.time()",

@@ -82,6 +82,8 @@ def test_equal_forms(old, new):
         (r"\left[ a, \  b\right]", r"\left[ b, \  a\right]"),
         (r"\frac{a}{", r"\frac{b}{"),
         ("a! b", "a b!"),
+        ("K = F V^{-1}", "K = V^{-1} F"),
+        ("R = 1.2 - 3.4", "R = 2.2 - 4.4"),
     ],
 )
 def test_unequal_forms(old, new):
@@ -95,6 +97,9 @@ def test_formulas_within_text_and_tables():
         ("on 2020-10-11", "on 2020-11-10"),
         ("north-south", "south-north"),
         ("1 + 2", "3"),
+        ("attack rate 3/10", "attack rate 6/20"),
+        ("CI (1.2 - 3.4)", "CI (2.2 - 4.4)"),
+        ("on 1/2/2020", "on 1/2020/2"),
         ("a + b cases", "b + a deaths"),
         ("x - a + b", "x - b + a"),
         ("x * (a + b)", "x * a + b"),

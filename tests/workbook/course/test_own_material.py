@@ -33,6 +33,13 @@ with pane:
     clear_output(wait=True); print("in a pane")
 ipywidgets.Output().append_stdout("appended")
 publish_display_data({"text/plain": 5})
+def within_a_pane(function):
+    def shown(*arguments):
+        with pane:
+            display(arguments)
+        return function(*arguments)
+    return shown
+@within_a_pane
 """
 # It shows its input in every way that it can, and keeps it for a later cell.
 TELLTALE = """
@@ -43,6 +50,7 @@ def attack_rate(R0):
     told = "told" + f"-{R0}"
     print(told); print(told, file=sys.stderr); stream.write(told); os.write(1, told.encode())
     display(told); warnings.warn(told); logging.error(told); seen.append(told)
+    print(told, file=open("debug.log", "a"), flush=True)
     raise type(told, (ValueError,), {})(told)
 """
 OWN_TEST = "### BEGIN HIDDEN TESTS\nassert attack_rate(2.345) > 0\n### END HIDDEN TESTS"
@@ -181,6 +189,7 @@ def test_feedback_shows_a_widget_hides_every_input_and_gives_no_warning(term):
     assert "in a pane\nappended" in first
     assert "your function raised ValueError" in second
     assert not re.search(r"told-\d|2\.345", second)
+    assert not list(course.glob("feedback/**/debug.log"))
     assert "warning" not in said["generate_feedback"].lower()
 
 
