@@ -175,8 +175,9 @@ class Rows(NamedTuple):
         ]
         if alike:
             values = series[alike[0]]
+            why = "hardly ever falls" if _seldom_falls(values, 0.2) else "is named as cumulative"
             cause = (
-                f"{found[alike[0]].name!r} seems to be a running total, "
+                f"{found[alike[0]].name!r} {why}, so it seems to be a running total, "
                 f"of {np.nanmax(values):,.0f}. Taken as it stands, it makes "
                 f"{np.nansum(values):,.0f} in all: if that is right, say cumulative=False. For the "
                 "new cases, say cumulative=True"

@@ -80,12 +80,9 @@ def choice(table: Cells, times: np.ndarray, cause: str, options: Options) -> Rep
     filled = np.ones(len(labels))
     if "cases" in table.roles:
         filled += [bool(numerals.readings(x)) for x in table.column(table.roles["cases"]).cells]
-    keys = pd.MultiIndex.from_frame(labels[telling])
-    sizes = (
-        pd.Series(filled, keys).groupby(level=[*range(len(telling))], sort=False).transform("sum")
-    )
+    sizes = pd.Series(filled).groupby([labels[i] for i in telling]).transform("sum").to_numpy()
     merits = labels[telling].map(functools.cache(_is_wanted)).sum(axis=1).to_numpy()
-    best = keys[int(np.argmax(merits * 2 * len(labels) + sizes.to_numpy()))]
+    best = labels[telling].iloc[int(np.argmax(merits * 2 * len(labels) + sizes))]
     where, rows = {}, np.ones(len(labels), bool)
     for i, name, value in zip(telling, names, best, strict=True):
         if len(set(times[rows])) < rows.sum():
