@@ -77,9 +77,9 @@ def outcome(name, path=(), new=None):
 def test_every_public_call_with_arguments_is_tried():
     # These take no numbers, or are tried on files and answers in their own tests.
     elsewhere = {"datasets", "read_cases", "check", "Assignment", "Choice", "Fit", "Period"}
-    elsewhere |= {"plot", "from_density", "from_laplace", "true_counts"}
+    elsewhere |= {"plot", "from_density", "from_laplace", "true_counts", "marking"}
     wanted = set(epi.__all__)
-    for name in set(epi.__all__) - {"Assignment", "datasets"}:
+    for name in set(epi.__all__) - {"Assignment", "datasets", "marking"}:
         for label, member in inspect.getmembers(getattr(epi, name), inspect.isfunction):
             if label[0] != "_" and len(inspect.signature(member).parameters) > 1:
                 wanted.add(member.__qualname__)

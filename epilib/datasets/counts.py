@@ -168,7 +168,7 @@ class Rows(NamedTuple):
         alike = [
             x
             for x, values in series.items()
-            if not headings.says_new(name := found[x].name)
+            if not headings.says_new(name := found[x].name) and not np.isnan(values).all()
             if is_running_total(values)
             or re.search(r"\bcum", " ".join(headings.words(name)))
             or (headings.says_total(name) and _seldom_falls(values, 0.2) and len(set(values)) > 2)

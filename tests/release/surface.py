@@ -91,8 +91,10 @@ def commands():
 
 
 def surface():
-    names = {name: getattr(epi, name) for name in epi.__all__ if name != "datasets"}
-    names |= {f"datasets.{name}": getattr(epi.datasets, name) for name in epi.datasets.__all__}
+    names = {name: getattr(epi, name) for name in epi.__all__}
+    for group in ("datasets", "marking"):
+        module = names.pop(group)
+        names |= {f"{group}.{name}": getattr(module, name) for name in module.__all__}
     del names["Fit"]  # its constructor is documented as private
     with warnings.catch_warnings(action="ignore"):
         made = {name: of_result(result) for name, result in results().items()}

@@ -114,7 +114,8 @@ def _amended(roles: dict[str, int], names: list, rows: list[Row], options: Optio
     elif clock == ["time"] and names[roles["time"]] == "" and "time" not in options.columns:
         # Row numbers would run on through every region of a long table.
         for i in [] if any(map(dates.is_date, first)) else unusual_columns.dated(names, rows)[:1]:
-            if len({str(cells[i : i + 1]) for _, cells in rows}) < len(rows):
+            written = [str(cells[i]) for _, cells in rows if cells[i] != ""]
+            if len(set(written)) < len(written):
                 roles["time"] = i
     if options.cumulative is True and "cases" not in options.columns:
         roles |= headings.running_total(names, options)

@@ -181,6 +181,9 @@ def close_to(
     ('', 'is wrong, or not accurate enough')
     """
     require_functions(right, mistakes)
+    tolerance, floor = (
+        float(checks.real(*x, 0)) for x in [("tolerance", tolerance), ("floor", floor)]
+    )
 
     def truth(*arguments: Any) -> np.ndarray:
         # A key that gives NaN must raise, and not mark every answer wrong.
@@ -207,6 +210,7 @@ def equal_to(
     >>> epi.marking.equal_to(lambda R0: 1 - 1 / R0)((R0 - 1) / R0, (R0,))
     ''
     """
+    above = checks.whole("above", above)
     return judge_by(partial(formula_fault, above=above, revealing=False), right, mistakes)
 
 

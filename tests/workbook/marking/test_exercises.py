@@ -86,6 +86,8 @@ def test_each_name_for_keys_has_an_example_and_a_place_in_the_reference(name):
         (lambda: Exercise(abs, "hint", {"message": 0.25}), "mistakes must be"),
         (lambda: Exercise(abs, "hint", inputs=[3, 12]), "list of tuples"),
         (lambda: close_to(0.75), "right must be a function"),
+        (lambda: close_to(abs, "0.1"), "tolerance must be"),
+        (lambda: epi.marking.equal_to(abs, above="1"), "above must be"),
         (lambda: epi.marking.Part("hint"), "one function"),
     ],
 )
