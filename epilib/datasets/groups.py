@@ -167,11 +167,15 @@ def _counted_twice(name: str, total: str, options: Options) -> Undecided:
     )
 
 
+def _named_labels(table: Cells, names: list[str]) -> dict[str, pd.Series]:
+    places = {name: headings.place_of(name, table.names) for name in names}
+    return {x: pd.Series(map(numerals.text, table.column(i).cells)) for x, i in places.items()}
+
+
 def _added(table: Cells, options: Options) -> dict[str, pd.Series]:
     """Return the labels of the groups that are added up, but for those that `where` lists."""
     if isinstance(options.sum_over, list):
-        places = {x: headings.place_of(x, table.names) for x in options.sum_over}
-        found = {x: pd.Series(map(numerals.text, table.column(i).cells)) for x, i in places.items()}
+        found = _named_labels(table, options.sum_over)
     else:
         spare = _labels(table).items() if options.sum_over else ()
         found = {str(table.names[i]): x for i, x in spare if not numerals.readings(x.max())}
@@ -192,8 +196,7 @@ def codes(table: Cells, options: Options) -> np.ndarray:
             )
     if not isinstance(options.sum_over, list):
         return np.zeros(len(table.rows), int)
-    places = [headings.place_of(name, table.names) for name in options.sum_over]
-    keys = [[numerals.text(cells[i]) for _, cells in table.rows] for i in places]
+    keys = [*_named_labels(table, options.sum_over).values()]
     return pd.MultiIndex.from_arrays(keys).factorize()[0]
 
 

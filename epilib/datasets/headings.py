@@ -84,6 +84,11 @@ def clock_role(name: Any) -> str | None:
     return next(usual, None) or next(less, None)
 
 
+def clock_places(names: list) -> dict[str | None, int]:
+    """Return the first column whose name suggests each part of the time."""
+    return {clock_role(name): i for i, name in reversed(list(enumerate(names)))}
+
+
 def places(name: str, cells: list) -> list[int]:
     """Return the places of the columns that have a name: exactly, or else nearly."""
     exact = [i for i, cell in enumerate(cells) if str(cell) == name.strip()]

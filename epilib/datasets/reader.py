@@ -110,7 +110,7 @@ def read_table(given: Any, options: Options, if_there: Collection[str] = ()) -> 
     Columns named exactly as one in `if_there` are kept too. What the table says that it has been
     through is not said again.
     """
-    before = getattr(given, "attrs", {}) if isinstance(given, pd.DataFrame) else {}
+    before = given.attrs if isinstance(given, pd.DataFrame) else {}
     if options.cumulative is None and before.get("cumulative") is False:
         options = options.updated(cumulative=False)
     if options in (Options(), Options(cumulative=False)) and _is_clean(given):

@@ -107,7 +107,7 @@ def _from_wide(source: Source, heading: Heading, options: Options) -> Cells | No
 def _amended(roles: dict[str, int], names: list, rows: list[Row], options: Options) -> dict:
     """Return the roles, with those that only the rows or the options can show to be better."""
     roles, clock = dict(roles), [role for role in roles if role in CLOCK]
-    named = {headings.clock_role(name): i for i, name in reversed(list(enumerate(names)))}
+    named = headings.clock_places(names)
     first = [str(cells[roles[clock[0]]]) for _, cells in rows[:1000] if len(cells) == len(names)]
     if clock == ["year"] and len(set(first)) < len(first):
         roles |= {part: named[part] for part in [x for x in PARTS_OF_A_YEAR if x in named][:1]}

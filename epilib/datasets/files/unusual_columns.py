@@ -111,7 +111,7 @@ def _clock(names: list, rows: list[Row], options: Options) -> tuple[dict[str, in
     times = dated(names, rows)
     if len(times) == 1:
         return {"time": times[0]}, True
-    named = {headings.clock_role(name): i for i, name in reversed(list(enumerate(names)))}
+    named = headings.clock_places(names)
     if times:
         return {"time": times[0]}, False
     if part := next((role for role in PARTS_OF_A_YEAR if role in named), None):

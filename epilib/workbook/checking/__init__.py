@@ -7,6 +7,8 @@ against new, with `formulas` for the mathematics, and `report` shows what differ
 
 import os
 
+FORMAT = 1  # of the record in an output's metadata
+
 
 def make_outputs_repeatable() -> None:
     """Keep whatever depends on timing out of the outputs of kernels started from here on."""

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 from nbformat import NotebookNode
 
 from epilib.plotting import figure_data
-from epilib.workbook.checking import formulas
+from epilib.workbook.checking import FORMAT, formulas
 from epilib.workbook.checking.outputs import WIDGET_VIEW, coalesced
 from epilib.workbook.checking.running import CellRun, markers
 
-_FORMAT = 1
 _MOST_SHOWN = 12  # differences in a figure, or lines of a text
 # What changes from run to run, or from machine to machine, in the output of a right notebook.
 _VOLATILE = [
@@ -77,7 +76,7 @@ def _changed_lines(what: str, old: str, new: str) -> Difference:
 
 def _record(output: Any) -> dict[str, str] | None:
     noted = output.get("metadata", {}).get("epilib", {})
-    return noted.get("figure") if noted.get("format") == _FORMAT else None
+    return noted.get("figure") if noted.get("format") == FORMAT else None
 
 
 def _kind(output: Any) -> str:
@@ -194,9 +193,8 @@ def outcomes(
         cell, comparison = notebook.cells[place], _Comparison(sanitize)
         old = coalesced(cell.outputs)
         new = coalesced(run.outputs + run.captured * (not from_browser))
-        ran = not any(x.startswith(("it ", "Python")) for x in run.failures)
         differences, advice = [], "so it was not compared: run `epilib refresh`"
-        if ran and markers(cell).get("check", strict):
+        if run.finished and markers(cell).get("check", strict):
             if cell.execution_count is not None or old:
                 differences = list(comparison.differences(old, new))
             elif new and not is_assignment:

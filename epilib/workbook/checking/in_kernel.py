@@ -18,8 +18,8 @@ from IPython import get_ipython
 from matplotlib.figure import Figure
 
 from epilib.plotting import figure_data
+from epilib.workbook.checking import FORMAT
 
-FORMAT = 1  # of the record in an output's metadata
 _MOST_OPTIONS = 30  # of a menu that are tried
 
 _saved: dict[bytes, dict] = {}  # the record of each saved picture, by the digest of its bytes
@@ -36,8 +36,8 @@ def _record(figure: Figure) -> dict:
         return {f"the figure ({error!r})": json.dumps({figure_data.UNCOMPARED: ""})}
 
 
-def _key(picture: bytes | str) -> bytes:
-    return hashlib.sha256(picture.encode() if isinstance(picture, str) else picture).digest()
+def _key(picture: bytes) -> bytes:
+    return hashlib.sha256(picture).digest()
 
 
 def _record_of_picture(data: dict) -> dict | None:

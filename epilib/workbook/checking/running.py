@@ -1,4 +1,4 @@
-"""Running a notebook in a fresh kernel, then its worked solutions, then its widgets."""
+"""Running a notebook in a fresh kernel, then its widgets, then its worked solutions."""
 
 import ast
 import contextlib
@@ -36,6 +36,7 @@ class CellRun:
     outputs: list[NotebookNode] = field(default_factory=list)
     captured: list[NotebookNode] = field(default_factory=list)
     count: int | None = None
+    finished: bool = True  # with no error but one that it is marked to raise
     failures: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
@@ -172,13 +173,18 @@ def run(
                     results[place] = kernel.run(cell.source)
                     kernel.call(f"end_cell({place}, {place in solutions})")
             except KernelLost as error:
-                for later in (x for x in cells if x > place):
-                    results[later].failures.append("it was not run, since an earlier cell stopped")
-                results[place].failures.append(str(error))
+                for left in (x for x in cells if x >= place):
+                    why = (
+                        "it was not run, since an earlier cell stopped"
+                        if left > place
+                        else str(error)
+                    )
+                    results[left].failures, results[left].finished = [why], False
                 return results
             if not markers(cell).get("check_exception"):
                 errors = errors_in(results[place].outputs + results[place].captured)
                 results[place].failures += [f"it raised an error:\n{error}" for error in errors]
+                results[place].finished = not errors
         if use:
             _use(kernel, solutions, results)
     return results

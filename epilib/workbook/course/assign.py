@@ -8,7 +8,7 @@ import sysconfig
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import chdir, suppress
+from contextlib import chdir
 from pathlib import Path
 from unittest.mock import patch
 
@@ -101,25 +101,29 @@ def _release(course: CourseDirectory, name: str) -> None:
             ) from None
 
 
+def _numbers_given(path: Path) -> dict:
+    """Return the student and the numbers in a handout; nothing, if someone has worked in it."""
+    try:
+        notebook = handout.read_copy(path)
+    except ValueError:
+        return {}
+    cells = [x for x in notebook["cells"] if handout.cell_name(x, [handout.NUMBERS])]
+    call = handout.is_untouched(notebook) and cells and keys.call_in(cells[0]["source"])
+    return {name: value for name, value in call[1].items() if name != "key"} if call else {}
+
+
 def _require_same_numbers(root: Path, source: Path, key: keys.Key, course: secret.Secret) -> None:
     """Refuse a key that would now mark students on other numbers than they were given."""
-    for path in root.glob(
-        f"handouts/*/{glob.escape(source.parent.name)}/{glob.escape(source.name)}"
-    ):
-        with suppress(ValueError):
-            notebook = handout.read_copy(path)
-            cells = [x for x in notebook["cells"] if handout.cell_name(x, [handout.NUMBERS])]
-            given = handout.is_untouched(notebook) and cells and keys.call_in(cells[0]["source"])
-            if given and given[1].pop("student", None) == (student := path.parents[1].name):
-                given[1].pop("key", None)
-                if given[1] != course.numbers(key.name, student, key.paper):
-                    break
-    else:
-        return
-    raise ValueError(
-        f"the key of {key.name} now draws other numbers than are in {path.relative_to(root)}. Undo "
-        f"the change or, if nobody has been given theirs, delete handouts/*/{source.parent.name}"
-    )
+    name = source.parent.name
+    for path in root.glob(f"handouts/*/{glob.escape(name)}/{glob.escape(source.name)}"):
+        given, student = _numbers_given(path), path.parents[1].name
+        is_theirs = given.pop("student", None) == student
+        if is_theirs and given != course.numbers(key.name, student, key.paper):
+            raise ValueError(
+                f"the key of {key.name} now draws other numbers than are in "
+                f"{path.relative_to(root)}. Undo the change or, if nobody has been given theirs, "
+                f"delete handouts/*/{name}"
+            )
 
 
 def _hand_out(
