@@ -1,6 +1,7 @@
 """Figures in the workbook's style, with a text form that nbval can compare."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -72,6 +73,20 @@ def lay_out(
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
     return axes
+
+
+def in_words(figure: Figure) -> str:
+    """Return a figure's alternative text: each panel's title, axes and legend."""
+    panels = []
+    for ax in figure.axes:
+        axes = " against ".join(filter(None, [ax.get_ylabel(), ax.get_xlabel()]))
+        legend = ax.get_legend()
+        curves = ", ".join(text.get_text() for text in legend.texts) if legend else ""
+        plot = " ".join(
+            filter(None, ["Plot", axes and f"of {axes}", curves and f"showing {curves}"])
+        )
+        panels.append(": ".join(filter(None, [plot, ax.get_title()])) + ".")
+    return re.sub(r"[$\\{}]", "", " ".join(panels))
 
 
 def _describe(ax: Axes) -> Iterator[str]:

@@ -1,165 +1,47 @@
 """The one way in which lessons make an interactive figure."""
 
+import contextlib
+import gc
 import html
 import inspect
 import io
-import numbers
+import threading
 import time
 import types
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import ipywidgets
 from IPython.display import display
+from PIL import Image
 
 from epilib.foundations import checks
-from epilib.plotting.figures import SummarisedFigure, lay_out
+from epilib.plotting.figures import in_words
+from epilib.plotting.frames import Frames
+from epilib.workbook.controls import Choice, Slider, line_up, with_player
 
-_FRAME = 200  # milliseconds, about the time that a picture takes to draw
-EXPLORERS: weakref.WeakSet = weakref.WeakSet()  # for `epilib check`, which asks how each fared
+EXPLORERS: weakref.WeakSet = weakref.WeakSet()  # for `epilib check` and `epilib book`
+_DRAWING = threading.RLock()  # JupyterLab may move a slider while a cell runs
 
-
-def _check_label(label: object) -> None:
-    if not isinstance(label, str):
-        raise TypeError(f"label must be text, not {checks.shown(label)}")
-    if "$" in label or "\\" in label:
-        raise ValueError(f"label {label!r} would show raw LaTeX; use Unicode, such as β or R₀")
-
-
-def _line_up(controls: list[ipywidgets.ValueWidget]) -> None:
-    """Give the labels one width that holds the longest, since a browser would cut it short."""
-    width = max([11, *(round(0.6 * len(control.description)) for control in controls)])
-    for control in controls:
-        control.style.description_width = f"{width}em"
-        control.layout.width, control.layout.max_width = f"{width + 21}em", "95%"
+# ipywidgets gives an image no alternative text, and a slider's handle no name. This fixed script
+# runs when its element enters the page; the words are in an attribute, and stay text.
+_NAMING = """<style data-alt="{}" onload="const box = this.closest('.widget-vbox');
+box?.querySelector('img')?.setAttribute('alt', this.dataset.alt);
+box?.querySelectorAll('.widget-slider').forEach(row => row.querySelector('[tabindex]')
+  ?.setAttribute('aria-label', row.querySelector('label').textContent))"></style>"""
 
 
-@dataclass(frozen=True)
-class Slider:
-    """A range of numbers for `explore`; whole numbers if `low`, `step` and `value` all are.
-
-    Parameters
-    ----------
-    label : str
-        Plain Unicode text.
-    low, high, step, value : numbers
-        The range, its spacing and where the slider starts.
-    play : bool
-        Add buttons that run through the range, as an animation.
-
-    Examples
-    --------
-    >>> epi.Slider("contact rate β", 0, 5, step=0.1, value=2).high
-    5
-    """
-
-    label: str
-    low: float
-    high: float
-    _: KW_ONLY
-    step: float
-    value: float
-    play: bool = False
-
-    def __post_init__(self) -> None:
-        _check_label(self.label)
-        checks.flag("play", self.play)
-        low = float(checks.real("low", self.low))
-        high = float(checks.real("high", self.high, low, exclusive=True))
-        checks.real("step", self.step, 0, exclusive=True)
-        checks.real("value", self.value, low, high)
-
-    def _widget(self) -> ipywidgets.ValueWidget:
-        whole = all(isinstance(x, numbers.Integral) for x in (self.low, self.step, self.value))
-        kind, number = (ipywidgets.IntSlider, int) if whole else (ipywidgets.FloatSlider, float)
-        decimals = max(
-            len(f"{float(x):.12f}".rstrip("0").partition(".")[2]) for x in (self.low, self.step)
-        )
-        return kind(
-            min=number(self.low),
-            max=number(self.high),
-            step=number(self.step),
-            value=number(self.value),
-            readout_format="d" if whole else f".{decimals}f",
-            continuous_update=False,  # one event on release, so that none queue up
-            description=self.label,
-        )
-
-    def _read(self, position: float) -> float:
-        return position if isinstance(position, int) else float(f"{position:.12g}")
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A list of options for `explore`: a slider if they are numbers, and a menu if not.
-
-    Parameters
-    ----------
-    label : str
-        Plain Unicode text.
-    options : sequence, or mapping from names to values
-    value : optional
-        The option (or its name) to start at; the first by default.
-
-    Examples
-    --------
-    >>> epi.Choice("period", {"exponential": epi.Exponential(), "constant": epi.Constant()}).value
-    'exponential'
-    """
-
-    label: str
-    options: Any
-    _: KW_ONLY
-    value: Any = None
-
-    def __post_init__(self) -> None:
-        _check_label(self.label)
-        options = self.options
-        if isinstance(options, str) or not isinstance(options, Iterable):
-            raise TypeError(f"options must be a list or a dict, not {checks.shown(options)}")
-        named = dict(options) if isinstance(options, Mapping) else {x: x for x in options}
-        value = next(iter(named), None) if self.value is None else self.value
-        if value not in named:
-            raise ValueError(f"value must be one of options={list(named)}, not {value!r}")
-        for name in named:
-            _check_label(str(name))
-        object.__setattr__(self, "options", named)
-        object.__setattr__(self, "value", value)
-
-    def _widget(self) -> ipywidgets.ValueWidget:
-        settings = {"options": list(self.options), "value": self.value, "description": self.label}
-        if all(isinstance(name, numbers.Real) for name in self.options):
-            return ipywidgets.SelectionSlider(continuous_update=False, **settings)
-        return ipywidgets.Dropdown(**settings)
-
-    def _read(self, position: Any) -> Any:
-        return self.options[position]
-
-
-def _with_player(slider: ipywidgets.ValueWidget) -> ipywidgets.HBox:
-    """Return a slider beside buttons that step it along."""
-
-    def frame() -> int:
-        return round((slider.value - slider.min) / slider.step)
-
-    last = int((slider.max - slider.min) / slider.step + 1e-9)
-    player = ipywidgets.Play(min=0, max=last, value=frame(), interval=_FRAME)
-
-    def follow_player(_: object) -> None:
-        if player.value != frame():
-            slider.value = slider.min + player.value * slider.step
-
-    def follow_slider(_: object) -> None:
-        playing = player.playing if player.has_trait("playing") else player._playing  # version 7
-        if not playing:  # or a slow drawing would drag the player back
-            player.value = frame()
-
-    player.observe(follow_player, "value")
-    slider.observe(follow_slider, "value")
-    return ipywidgets.HBox([slider, player])
+@contextlib.contextmanager
+def _collecting_afterwards() -> Iterator[None]:
+    """Collect a frame's garbage while it is young, since a full collection would drop frames."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and 200_000, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _with_frozen_globals(function: Callable) -> Callable:
@@ -207,50 +89,61 @@ class Explorer:
     def __init__(
         self, draw: Callable, declared: dict[str, Slider | Choice], panels: int, run_button: bool
     ) -> None:
-        self._draw, self._declared, self._panels = _with_frozen_globals(draw), declared, panels
+        self._draw, self._declared = _with_frozen_globals(draw), declared
         self.controls = {name: control._widget() for name, control in declared.items()}
-        _line_up(list(self.controls.values()))
+        line_up(list(self.controls.values()))
         self.button = ipywidgets.Button(description="Run", icon="play") if run_button else None
-        self.problem, self.seconds, self._summary = "", (0.0, 0.0), ""
+        self.problem, self.seconds, self._frames = "", (0.0, 0.0), Frames(panels)
         self.error: BaseException | None = None
         self.drawings = 0
         EXPLORERS.add(self)
         # Replacing an image's bytes, unlike clearing an output, never leaves the page blank.
         self.picture = ipywidgets.Image(format="png", layout={"max_width": "100%"})
-        self._message = ipywidgets.HTML()
+        self._message, self._names = ipywidgets.HTML(), ipywidgets.HTML(layout={"display": "none"})
         buttons = [self.button] if self.button else []
         rows = [
-            _with_player(widget) if getattr(declared[name], "play", False) else widget
+            with_player(widget) if getattr(declared[name], "play", False) else widget
             for name, widget in self.controls.items()
         ]
         self._box = ipywidgets.VBox(
-            [*rows, *buttons, self._message, self.picture],
+            # A message comes below the picture, which it would otherwise push about.
+            [*rows, *buttons, self.picture, self._message, self._names],
             layout={"align_items": "flex-start"},
         )
         if self.button:
             self.button.on_click(self._refresh)
         else:
+            # The browser sends a control's newest value only when the last has been drawn.
             for control in self.controls.values():
                 control.observe(self._refresh, "value")
         self._show_problem(self._render())  # here an error stops the cell, traceback and all
 
-    def _render(self) -> str:
-        """Draw the picture and return any warnings."""
-        self.error, self.drawings = None, self.drawings + 1
-        values = {k: self._declared[k]._read(widget.value) for k, widget in self.controls.items()}
+    def _frame(self, positions: dict[str, Any]) -> tuple[Any, Image.Image, str]:
+        """Return the figure at some positions of the controls, its picture, and any warnings."""
+        values = {name: self._declared[name]._read(x) for name, x in positions.items()}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             # As in a cell, what one library deprecates in another is not the reader's concern.
             warnings.filterwarnings("ignore", "", DeprecationWarning, r"(?!__main__\Z)")
-            figure, png = SummarisedFigure(), io.BytesIO()
-            axes = lay_out(figure, 1, self._panels)
+            figure, axes = self._frames.blank()
             began = time.perf_counter()
             self._draw(axes, **values)
             computed = time.perf_counter()
-            figure.savefig(png, format="png", dpi="figure", metadata={"Software": None})
+            picture = self._frames.picture(figure)
             self.seconds = (computed - began, time.perf_counter() - computed)
-        self.picture.value, self._summary = png.getvalue(), repr(figure)
-        return "\n".join(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in caught))
+        said = dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in caught)
+        return figure, picture, "\n".join(said)
+
+    def _render(self) -> str:
+        """Draw the picture and return any warnings."""
+        with _DRAWING, _collecting_afterwards():
+            self.error, self.drawings = None, self.drawings + 1
+            positions = {name: control.value for name, control in self.controls.items()}
+            self._figure, picture, problem = self._frame(positions)
+            picture.save(png := io.BytesIO(), "png", compress_level=1)
+            self.picture.value = png.getvalue()
+            self._names.value = _NAMING.format(html.escape(in_words(self._figure)))
+        return problem
 
     def _refresh(self, _: object) -> None:
         try:
@@ -270,11 +163,15 @@ class Explorer:
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{w.description} = {w.value}" for w in self.controls.values())
-        return "\n".join(filter(None, [f"Widget at {settings}", self.problem, self._summary]))
+        return "\n".join(filter(None, [f"Widget at {settings}", self.problem, repr(self._figure)]))
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
         # Viewers without a kernel fall back on the still picture; nbval compares the text.
-        still = {"image/png": bytes(self.picture.value), "text/plain": repr(self)}
+        with _DRAWING, warnings.catch_warnings(action="ignore"):  # they are in `problem`
+            self._figure.savefig(
+                png := io.BytesIO(), format="png", dpi="figure", metadata={"Software": None}
+            )
+        still = {"image/png": png.getvalue(), "text/plain": repr(self)}
         view = {"version_major": 2, "version_minor": 0, "model_id": self._box.model_id}
         return {"application/vnd.jupyter.widget-view+json": view} | still
 
@@ -284,8 +181,9 @@ def explore(
 ) -> Callable[[Callable], Explorer]:
     """Decorate a drawing function to show it with controls.
 
-    The function takes the axes, then one argument for each control. It keeps the notebook's
-    variables as they were when its cell ran, so a later cell that reuses a name cannot change it.
+    The function takes the axes, then one argument for each control. It is called while a slider is
+    dragged, with new axes each time. It keeps the notebook's variables as they were when its cell
+    ran, so a later cell that reuses a name cannot change it.
 
     Parameters
     ----------

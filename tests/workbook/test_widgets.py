@@ -1,3 +1,4 @@
+import gc
 import warnings
 
 import pytest
@@ -102,3 +103,30 @@ def test_the_labels_share_a_width_that_holds_the_longest():
     (width,) = {control.style.description_width for control in explorer.controls.values()}
     # A letter of JupyterLab's font is a little over half an em wide, on average.
     assert float(width.removesuffix("em")) > 0.55 * len(long.label)
+
+
+def test_sliders_report_while_they_are_dragged():
+    explorer = epi.explore(x=SLIDER, n=epi.Choice("n", [1, 10]))(lambda ax, x, n: None)
+    assert all(control.continuous_update for control in explorer.controls.values())
+
+
+def test_a_position_always_gives_the_same_picture():
+    @epi.explore(x=SLIDER)
+    def explorer(ax, x):
+        ax.plot([1, 10**x])
+        if x == 1:
+            ax.set(yscale="log", title="top", facecolor="red")
+            ax.twinx()
+            raise ValueError("halfway through")
+
+    before, collecting = bytes(explorer.picture.value), gc.get_threshold()
+    for x in (0, 1, 0.5):
+        explorer.controls["x"].value = x
+    assert bytes(explorer.picture.value) == before
+    assert gc.get_threshold() == collecting
+
+
+def test_the_alternative_text_follows_the_picture_and_stays_text():
+    explorer = epi.explore(x=SLIDER)(lambda ax, x: ax.set_title(f'"><b>{x}'))
+    explorer.controls["x"].value = 0.2
+    assert 'data-alt="Plot: &quot;&gt;&lt;b&gt;0.2."' in explorer._names.value
