@@ -4,7 +4,10 @@ channels:
 dependencies:
   - python>=3.11,<3.15
   - arviz-stats>=0.6
+  - beautifulsoup4>=4.12
   - charset-normalizer>=3.3
+  - docutils>=0.20
+  - furo>=2024.8.6
   - gmpy2>=2.2
   - ipywidgets>=7.7
   - jupyter_core>=5.7
@@ -22,12 +25,14 @@ dependencies:
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2.2
+  - pillow>=10.0.1
   - platformdirs>=3.2
   - pooch>=1.8
   - pytest>=8.0
   - pytest-xdist>=3.5
   - rdata>=0.11.2
   - scipy>=1.14
+  - sphinx>=7.4
   - sympy>=1.14
   - tqdm>=4.66
   - pip

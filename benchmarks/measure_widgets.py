@@ -107,7 +107,9 @@ def measure(browser, server, folder, lesson):
 
 if __name__ == "__main__":
     expect.set_options(timeout=300_000)
-    lessons = [x for x in sorted(ROOT.glob("notebooks/*.ipynb")) if b"epi.explore" in x.read_bytes()]
+    lessons = [
+        x for x in sorted(ROOT.glob("notebooks/*.ipynb")) if b"epi.explore" in x.read_bytes()
+    ]
     lessons = [x for x in lessons if x.name.partition("-")[0] in sys.argv or not sys.argv[1:]]
     rows, form = [], "| {} | {:.0f} ms | {:.1f} | {:.0f} ms | {:.1f} |"
     print("| Lesson | Delay | Frames a second | interact's delay | Its frames a second |")

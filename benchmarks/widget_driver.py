@@ -39,7 +39,7 @@ def stock(explorer, panels, controls):
     """Return the same drawing under `interact`, as its documentation would have it written."""
 
     def draw(**positions):
-        figure, axes = pyplot.subplots(1, panels, figsize=(6.8 if panels == 1 else 8.6, 3.4))
+        _, axes = pyplot.subplots(1, panels, figsize=(6.8 if panels == 1 else 8.6, 3.4))
         explorer._draw(axes, **{name: controls[name]._read(x) for name, x in positions.items()})
         pyplot.show()
 

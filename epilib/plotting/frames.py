@@ -6,7 +6,6 @@ depends on the first frame alone: a blank figure to copy, and the places of the 
 
 import contextlib
 import functools
-import math
 import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -63,7 +62,9 @@ def _measuring_once(figure: Figure) -> Iterator[None]:
             vars(artist)[name] = _once(getattr(artist, name))
             remembered.append((artist, name))
 
-    for ax in (ax for ax in figure.axes if ax.name == "rectilinear" and not ax.get_axes_locator()):
+    for ax in (
+        ax for ax in figure.axes if ax.name == "rectilinear" and ax.get_axes_locator() is None
+    ):
         ax.apply_aspect()
         remember(ax, "_update_title_position")
         legend = ax.get_legend()
@@ -81,7 +82,7 @@ def _measuring_once(figure: Figure) -> Iterator[None]:
 
 
 def _once(method: Callable) -> Callable:
-    results = []
+    results: list = []
 
     def first_result(*arguments: Any, **options: Any) -> Any:
         if not results:
@@ -107,7 +108,7 @@ class Frames:
 
     def picture(self, figure: Figure) -> Image.Image:
         """Lay out and render a figure that came from `blank`."""
-        size = (*map(math.floor, figure.bbox.size), figure.dpi)
+        size = (int(figure.bbox.width), int(figure.bbox.height), figure.dpi)
         renderer, engine = self._renderer(*size), figure.get_layout_engine()
         renderer.clear()
         vars(figure.canvas)["get_renderer"] = lambda: renderer  # for it remembers texts' sizes

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from epilib import __version__
-from epilib.workbook import NOTEBOOKS, lab, pages
+from epilib.workbook import NOTEBOOKS, lab
 from epilib.workbook.checking import make_outputs_repeatable
 
 _DEFAULT_FOLDER, _DEFAULT_COURSE = "epilib-workbook", "epilib-course"
@@ -118,12 +118,19 @@ def _assign(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _book(folder: Path) -> int:
-    from epilib.workbook.book import build_book
+def _book(arguments: argparse.Namespace) -> int:
+    from epilib.workbook.book.building import build_book
 
-    build_book(pages(), folder)
+    folder = _absolute(arguments.folder)
+    build_book(_lessons(arguments.lessons), folder, not arguments.no_frames)
     print(f"Open {folder / 'index.html'} in a browser.")
     return 0
+
+
+def _lessons(given: Path) -> Path:
+    if not (lessons := _absolute(given)).is_dir():
+        raise ValueError(f"--lessons must be a folder, not {lessons}")
+    return NOTEBOOKS if lessons.samefile(NOTEBOOKS) else lessons
 
 
 def _absolute(path: Path) -> Path:
@@ -194,8 +201,16 @@ def _parser() -> argparse.ArgumentParser:
     verify.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=_DEFAULT_COURSE)
     verify.add_argument("--assignment", metavar="NAME", help="only this one")
     verify.add_argument("--students", type=_count, default=20, help="try at least so many (20)")
-    book = commands.add_parser("book", help="build the lessons into a static HTML book")
+    book = commands.add_parser("book", help="build the lessons into a static web site")
     book.add_argument("folder", metavar="DIR", nargs="?", type=Path, default="epilib-book")
+    book.add_argument(
+        "--lessons", metavar="FOLDER", type=Path, default=NOTEBOOKS, help="a lecturer's own folder"
+    )
+    book.add_argument(
+        "--no-frames",
+        action="store_true",
+        help="run no notebook, and show each widget as a still picture",
+    )
     return parser
 
 
@@ -216,11 +231,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, passed = parser.parse_args(words[:cut]), words[cut:]
     try:
         if arguments.command == "lab":
-            if not (lessons := _absolute(arguments.lessons)).is_dir():
-                raise ValueError(f"--lessons must be a folder, not {lessons}")
-            lab.update(
-                _absolute(arguments.folder), NOTEBOOKS if lessons.samefile(NOTEBOOKS) else lessons
-            )
+            lab.update(_absolute(arguments.folder), _lessons(arguments.lessons))
             return 0 if arguments.copy_only else lab.start(_absolute(arguments.folder), passed)
         if arguments.command == "new":
             return _new(arguments)
@@ -229,7 +240,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "assign":
             return _assign(arguments)
         if arguments.command == "book":
-            return _book(_absolute(arguments.folder))
+            return _book(arguments)
         if not (notebooks := _with_their_data(notebooks_in(arguments.paths))):
             return 1
         make_outputs_repeatable()

@@ -34,7 +34,7 @@ box?.querySelectorAll('.widget-slider').forEach(row => row.querySelector('[tabin
 
 
 @contextlib.contextmanager
-def _collecting_afterwards() -> Iterator[None]:
+def collecting_afterwards() -> Iterator[None]:
     """Collect a frame's garbage while it is young, since a full collection would drop frames."""
     usual = gc.get_threshold()
     gc.set_threshold(usual[0] and 200_000, *usual[1:])
@@ -136,7 +136,7 @@ class Explorer:
 
     def _render(self) -> str:
         """Draw the picture and return any warnings."""
-        with _DRAWING, _collecting_afterwards():
+        with _DRAWING, collecting_afterwards():
             self.error, self.drawings = None, self.drawings + 1
             positions = {name: control.value for name, control in self.controls.items()}
             self._figure, picture, problem = self._frame(positions)

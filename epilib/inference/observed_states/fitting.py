@@ -24,7 +24,9 @@ from epilib.inference.state_space.parameters import guesses, interior
 _IMPROBABLE = 30.0  # a log-probability this far below an even spread over the states
 
 
-def fit_states(table: Any, model: CompartmentModel, *, start: Any = None, fixed: Any = None) -> Fit:
+def fit_states(
+    table: Any, model: CompartmentModel, *, start: Any = None, fixed: Any = None
+) -> "StatesFit":
     """Fit a random epidemic to exact counts of its compartments, by its exact likelihood.
 
     The likelihood is that of the later rows given the first, which replaces the model's own initial

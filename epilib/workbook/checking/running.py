@@ -22,7 +22,6 @@ from epilib.workbook.checking.outputs import Page
 from epilib.workbook.checking.solutions import Solution, worked_solutions
 
 TIMEOUT = 2000.0  # seconds for a cell, as nbval has it
-_HELPER = "__import__('importlib').import_module('epilib.workbook.checking.in_kernel')"
 
 
 class KernelLost(Exception):
@@ -108,9 +107,10 @@ class Kernel:
         reply = self._execute(code, page)
         return CellRun(*page.finish_cell(), reply.get("execution_count"))
 
-    def call(self, call: str) -> Any:
-        """Call a function of `in_kernel`, unseen by the notebook, and return its JSON's value."""
-        reply = self._execute("", Page(), silent=True, user_expressions={"x": f"{_HELPER}.{call}"})
+    def call(self, call: str, module: str = "epilib.workbook.checking.in_kernel") -> Any:
+        """Call a module's function, unseen by the notebook, and return its JSON's value."""
+        code = f"__import__('importlib').import_module({module!r}).{call}"
+        reply = self._execute("", Page(), silent=True, user_expressions={"x": code})
         if (result := reply["user_expressions"]["x"])["status"] != "ok":
             raise ValueError(f"{result['ename']}: {result['evalue']}")
         return json.loads(ast.literal_eval(result["data"]["text/plain"]) or "null")
