@@ -39,8 +39,8 @@ lint: $(READY)
 outputs: $(READY)  ## store fresh outputs in the lessons
 	$(BIN)/epilib refresh notebooks
 
-book: $(STUDENT)  ## the lessons as static HTML, in book/
-	$(BIN)/epilib book book
+book: $(STUDENT)  ## the lessons as a static web site, in book/
+	$(BIN)/epilib book book $(ARGS)
 
 benchmarks: $(READY)
 	for script in benchmarks/measure_*.py; do $(BIN)/python $$script || exit; done

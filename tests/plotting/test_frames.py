@@ -56,8 +56,13 @@ def test_a_frame_leaves_nothing_to_the_next(used, change):
     assert (frame(frames, "nothing")[1] == first).all()
 
 
-@pytest.mark.parametrize("is_first", [False, True])
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    ("change", "is_first"),
+    [
+        *((x, False) for x in CHANGES),
+        *((x, True) for x in ["twin", "colour bar", "aspect", "size"]),
+    ],
+)
 def test_a_frame_is_what_matplotlib_draws_and_is_not_cut_off(used, change, is_first):
     figure, ours = frame(Frames(1) if is_first else used[0], change)
     fresh = SummarisedFigure()

@@ -6,6 +6,7 @@ window.MathJax = {
   tex2jax: {inlineMath: [["$", "$"], ["\\(", "\\)"]], processEscapes: true, ignoreClass: "widget"},
   "HTML-CSS": {
     availableFonts: [], preferredFont: null, webFont: "STIX-Web", imageFont: null,
+    linebreaks: {automatic: true},
     styles: {"@font-face": {src: "local(none)"}},  // in place of an address that fails to load
   },
   messageStyle: "none",
