@@ -1,9 +1,9 @@
 """What the lessons need. None of the mathematics imports this.
 
 `cli` is the `epilib` command, and the place to start. `lab` opens a student's folder, after
-`updating` it. `widgets` draws a figure for its `controls`, `checking` runs notebooks, `book` makes a
-web site of them, `keys` finds their answers, and `templates` starts new ones. `marking` judges an answer.
-`assignments` is the student's side of an assignment, and `course` the lecturer's.
+`updating` it. `widgets` draws a figure for its `controls`. `checking` runs notebooks, `book` makes
+a web site of them, `keys` finds their answers, and `templates` starts new ones. `marking` judges an
+answer. `assignments` is the student's side of an assignment, and `course` the lecturer's.
 """
 
 from pathlib import Path
