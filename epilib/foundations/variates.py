@@ -77,15 +77,23 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
 
 
 @njit(cache=True, forceinline=True)
+def try_exponential(stream: Stream) -> tuple[float, bool, Stream]:
+    """Draw a number, and say whether it is the one that `exponential` gives, as 98% are."""
+    stream += _STRIDE
+    bits = _scrambled(stream)
+    layer = np.int64(bits & np.uint64(255))
+    x = _fraction(bits) * _WIDTHS[layer]
+    return x, x < _WIDTHS[layer + 1], stream
+
+
+@njit(cache=True, forceinline=True)
 def exponential(stream: Stream) -> tuple[float, Stream]:
     """Draw a waiting time of mean 1; the ziggurat spares 98% of draws a logarithm."""
     while True:
-        stream += _STRIDE
-        bits = _scrambled(stream)
-        layer = np.int64(bits & np.uint64(255))
-        x = _fraction(bits) * _WIDTHS[layer]
-        if x < _WIDTHS[layer + 1]:
+        x, sure, stream = try_exponential(stream)
+        if sure:
             return x, stream
+        layer = np.int64(_scrambled(stream) & np.uint64(255))
         u, stream = uniform(stream)
         if layer == 0:
             return _WIDTHS[1] - math.log(u), stream

@@ -105,25 +105,9 @@ class CompiledModel:
         found = compiled(sp.Tuple(*self._noise), self._p, "numpy")(*values.T)
         return np.array([x + np.zeros(len(values)) for x in found])
 
-    @cached_property
-    def event(self) -> Any:
-        """One event of Gillespie's method, compiled without loops or branches.
-
-        `out` holds the running sum of the rates. The flow on which the level `t` falls, if any,
-        moves one person in the tally `x`. Then `out` is renewed; it ends in NaN after a fault.
-        """
-        n, lines = len(self._x), ["passed = total = lowest = running = 0.0"]
-        for f, (source, target) in enumerate(self.ends):
-            lines += [f"fires = 1.0 * (t < out[{f}]) - passed", "passed += fires"]
-            lines += [f"x[{n + 1 + f}] += fires"]
-            lines += [f"x{i} {op}= fires" for i, op in [(source, "-"), (target, "+")] if i < n]
-        lines += [*(f"x[{i}] = x{i}" for i in range(n)), *self._for_each_rate(value_code, "r{}")]
-        for f, (source, _) in enumerate(self.ends):
-            lines += [f"total += r{f}", f"running += max(r{f}, 0.0)", f"out[{f}] = running"]
-            lines += [f"lowest = min(lowest, r{f})"]
-            lines += [f"lowest = min(lowest, -r{f} * (x{source} == 0))"] * int(source < n)
-        lines += [f"if not -1e14 * lowest <= total < inf: out[{len(self.ends) - 1}] = nan"]
-        return self._compile(lines)
+    def written_rates(self) -> tuple[list[sp.Expr], list[str]]:
+        """Return the rates in numbered symbols, and lines that set r0, r1, ... to them."""
+        return self._rates, self._for_each_rate(value_code, "r{}")
 
     @cached_property
     def bounds(self) -> Any:

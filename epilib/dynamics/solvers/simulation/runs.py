@@ -1,4 +1,4 @@
-"""Simulating a compartment model in whole people: event by event, or in fixed steps.
+"""The runs of a simulation, by events or by steps.
 
 Events come by Gillespie's direct method (1977, J. Phys. Chem. 81) or, if the rates vary with time,
 by thinning (Lewis and Shedler 1979, Naval Res. Logist. Q. 26).
@@ -14,6 +14,8 @@ from epilib.dynamics.solvers.codegen import LEAN, call
 from epilib.dynamics.solvers.compiled_model import CompiledModel
 from epilib.dynamics.solvers.euler_multinomial import Lanes, Process
 from epilib.dynamics.solvers.schedule import LARGEST_COUNT, Schedule, slack, split_at_jumps
+from epilib.dynamics.solvers.simulation import gillespie
+from epilib.dynamics.solvers.simulation.gillespie import FLOW, LAST, NEXT
 from epilib.foundations import variates
 from epilib.foundations.compiling import njit
 from epilib.foundations.threads import BETWEEN_CHECKPOINTS, MOST_EVENTS, ThreadPool, checkpoint
@@ -21,16 +23,28 @@ from epilib.foundations.variates import Stream
 from epilib.foundations.vector_variates import LANES
 
 _MOST_STEPS = 3e10
+_LOOPS_BETWEEN_CHECKPOINTS = BETWEEN_CHECKPOINTS // 45  # a loop averages 45 events at most
 _PADDING = 16  # keeps the threads' small arrays on separate cache lines
 
 _kernel, _inlined = njit(nogil=True, **LEAN), njit(forceinline=True, **LEAN)
 
 
 class _Events(NamedTuple):
-    """The addresses of `CompiledModel.rates` and its `event` or `bounds`; one run's space."""
+    """The address and the `changes` of a `gillespie.Loop`; one run's space."""
+
+    loop: int
+    changes: np.ndarray
+    ends: np.ndarray
+    tally: np.ndarray
+    clock: np.ndarray
+    stream: np.ndarray
+
+
+class _Proposals(NamedTuple):
+    """The addresses of `CompiledModel.rates` and its `bounds`; one run's space."""
 
     rates: int
-    event_or_bounds: int
+    bounds: int
     ends: np.ndarray
     tally: np.ndarray
     scratch: np.ndarray
@@ -53,6 +67,13 @@ def _restart(tally: np.ndarray, state: np.ndarray) -> None:
 
 
 @_inlined
+def _move(tally: np.ndarray, n: int, ends: np.ndarray, flow: int) -> None:
+    tally[ends[flow, 0]] -= 1
+    tally[ends[flow, 1]] += 1
+    tally[n + 1 + flow] += 1
+
+
+@_inlined
 def _record(tally: np.ndarray, n: int, out: np.ndarray, run: int, row: int) -> None:
     for i in range(out.shape[2]):
         out[run, row, i] = tally[i + (i >= n)]
@@ -68,34 +89,34 @@ def _by_gillespie(
     signals: np.ndarray,
 ) -> float:
     """Fill `out` with runs; return the time of a fault, or else NaN."""
-    event, tally, sums = model.event_or_bounds, model.tally, model.scratch
+    loop, changes, ends, tally, clock, stream = model
     times, edges, values, state = schedule
-    n, countdown = len(state), BETWEEN_CHECKPOINTS
+    n, countdown = len(state), _LOOPS_BETWEEN_CHECKPOINTS
     for run in range(len(out)):
-        stream, row = variates.stream_of(key, first + run), 0
+        stream[0], row = variates.stream_of(key, first + run), 0
         _restart(tally, state)
         for piece in range(len(values)):
-            p, begin, end, elapsed = values[piece], edges[piece], edges[piece + 1], 0.0
-            due = 0.0  # until here, an event needs no look at the times
-            level = math.inf  # falls on no flow
+            p, begin, end, clock[LAST] = values[piece], edges[piece], edges[piece + 1], 0.0
+            # Until it is due, an event needs no look at the times.
+            due = min(times[row], end) - begin if row < len(times) else 0.0
             while True:
-                call(event, level, level, tally, p, sums)
-                total = sums[len(sums) - 1]
-                wait, stream = variates.exponential(stream)
-                share, stream = variates.uniform(stream)
-                level = share * total
-                before, elapsed = elapsed, elapsed + wait / total
+                wait, stream[0] = variates.exponential(stream[0])
+                gillespie.call(loop, due, wait, tally, p, changes, clock, stream)
+                elapsed = clock[NEXT]
                 if not elapsed < due:
-                    if math.isnan(total):
-                        return begin + before
+                    if math.isnan(elapsed):
+                        return begin + clock[LAST]
                     while row < len(times) and times[row] <= min(begin + elapsed, end):
                         _record(tally, n, out, run, row)
                         row += 1
                     if row == len(times) or begin + elapsed >= end:
                         break
                     due = min(times[row], end) - begin
-                if (countdown := countdown - 1) == 0:
-                    countdown = BETWEEN_CHECKPOINTS
+                clock[LAST] = elapsed
+                _move(tally, n, ends, int(clock[FLOW]))
+                countdown -= 1
+                if countdown == 0:
+                    countdown = _LOOPS_BETWEEN_CHECKPOINTS
                     if checkpoint(
                         signals, run + (begin + elapsed - edges[0]) / (edges[-1] - edges[0])
                     ):
@@ -106,7 +127,7 @@ def _by_gillespie(
 
 @_kernel
 def _by_thinning(
-    model: _Events,
+    model: _Proposals,
     schedule: Schedule,
     key: Stream,
     out: np.ndarray,
@@ -151,9 +172,7 @@ def _by_thinning(
                 level *= bound if t < until else math.inf
                 for f in range(len(rates)):
                     if (level := level - rates[f]) < 0:
-                        tally[ends[f, 0]] -= 1
-                        tally[ends[f, 1]] += 1
-                        tally[n + 1 + f] += 1
+                        _move(tally, n, ends, f)
                         break
                 if t == end:
                     break
@@ -204,6 +223,10 @@ def _by_steps(
                 return faults[j]
     checkpoint(signals, len(out))
     return math.nan
+
+
+def _space(size: int) -> np.ndarray:
+    return np.zeros(size + _PADDING)[:size]
 
 
 def _refuse_long_work(
@@ -258,17 +281,22 @@ def simulate(
     kernel: Any = _by_steps if step else _by_thinning if thinned else _by_gillespie
     if step:
         process = euler_multinomial.process_of(compiled, delta_index, linear_exits=linear_exits)
+    elif thinned:
+        addresses = compiled.rates.address, compiled.bounds.address
     else:
-        addresses = compiled.rates.address, (compiled.bounds if thinned else compiled.event).address
+        loop = gillespie.loop(compiled, tuple((schedule.values < 0).any(axis=0).tolist()))
     out = np.empty((runs, len(schedule.times), len(schedule.state) + len(compiled.flows)), np.int64)
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
-        tally, rates = (np.zeros(k + _PADDING)[:k] for k in (out.shape[2] + 1, len(compiled.flows)))
-        model = (
-            _Steps(process, step, euler_multinomial.empty_lanes(compiled, 0), tally)
-            if step
-            else _Events(*addresses, compiled.ends, tally, rates)
-        )
+        tally, ends = _space(out.shape[2] + 1), compiled.ends
+        model: tuple
+        if step:
+            model = _Steps(process, step, euler_multinomial.empty_lanes(compiled, 0), tally)
+        elif thinned:
+            model = _Proposals(*addresses, ends, tally, _space(len(ends)))
+        else:
+            clock, stream = _space(3), _space(1).view(Stream)
+            model = _Events(loop.code.address, loop.changes, ends, tally, clock, stream)
         t = kernel(model, schedule, key, out[first:last], first, signals)
         if not math.isnan(t):
             raise fault(compiled, t, tally, schedule.values_at(t))
