@@ -12,6 +12,7 @@ import tempfile
 from functools import partial
 
 import numpy as np
+import sympy as sp
 from scipy import integrate
 from timing import seconds, side_by_side
 
@@ -22,36 +23,66 @@ ENDEMIC = {"beta": 2, "gamma": 1, "N": 1000, "I0": 500}
 SIS = epi.SIS(population=1000, infection_rate=2, recovery_rate=1)
 
 
-def rebop_run(values, after, duration):
-    """Return rebop's simulation of one run, with the mass-action rates that it is fastest at."""
+def linked_towns(count):
+    """Return an SEIRS model of towns in a ring, each of which also infects the next."""
+    beta, sigma, gamma, omega = parameters = sp.symbols("beta sigma gamma omega")
+    towns = [sp.symbols(f"S{i} E{i} I{i} R{i}") for i in range(count)]
+    flows, initial = {}, {}
+    for n, (s, e, i, r) in enumerate(towns):
+        initial |= {s: 50_000, e: 500, i: 500, r: 49_000}
+        flows[f"infection {n}"] = s, e, beta * s * i
+        flows[f"import {n}"] = s, e, beta * s * towns[n - 1][2] / 10
+        flows[f"onset {n}"] = e, i, sigma * e
+        flows[f"recovery {n}"] = i, r, gamma * i
+        flows[f"waning {n}"] = r, s, omega * r
+    return epi.CompartmentModel(flows=flows, initial=initial, parameters=parameters)
+
+
+def rebop_runs(model, values, duration):
+    """Return rebop's dense and sparse runs, with the mass-action rates that it is fastest at."""
     import rebop
 
-    model = rebop.Gillespie()
-    model.add_reaction(values["beta"] / values["N"], ["S", "I"], ["I", "I"])
-    model.add_reaction(float(values["gamma"]), ["I"], [after])
-    start = {"S": values["N"] - values["I0"], "I": values["I0"]}
-    return partial(model.run, start, duration, 100, rng=1)
+    peer, numbers = rebop.Gillespie(), {p: values[p.name] for p in model.parameters}
+    for source, target, rate in model.flows.values():
+        for term in sp.Add.make_args(sp.expand(rate.subs(numbers))):
+            constant, product = term.as_coeff_Mul()
+            reactants = [x.name for x in product.free_symbols]
+            products = [name for name in reactants if name != str(source)]
+            peer.add_reaction(float(constant), reactants, products + [str(target)] * bool(target))
+    start = {x.name: int(size.subs(numbers)) for x, size in model.initial.items()}
+    return [partial(peer.run, start, duration, 100, rng=1, sparse=form) for form in (False, True)]
 
 
 def gillespie():
     """Time one run, and so one thread, of about ten million events."""
-    long, short = np.linspace(0, 10_000, 101), np.linspace(0, 50, 101)
-    general = partial(epi.sis().simulate, ENDEMIC, times=long, rng=1)
-    outbreak = partial(epi.sir().simulate, OUTBREAK, times=short, rng=1)
+    measles = {"beta": 3, "sigma": 1, "gamma": 1, "mu": 0.02}
+    measles |= {"N": 10**5, "S0": 33_000, "E0": 1000, "I0": 1000}
+    towns = {"beta": 2e-5, "sigma": 1, "gamma": 1, "omega": 0.02}
     cases = {
-        "`SIS.simulate`": (partial(SIS.simulate, infectives=500, times=long, rng=1), general),
-        "`sis().simulate`": (general, general),
-        "`sir().simulate`": (outbreak, outbreak),
+        "`SIS.simulate`": (epi.sis(), ENDEMIC, 10_000),
+        "`sis().simulate`": (epi.sis(), ENDEMIC, 10_000),
+        "`sir().simulate`": (epi.sir(), OUTBREAK, 50),
+        "`seir().simulate`": (epi.seir(), OUTBREAK | {"N": 4 * 10**6, "sigma": 1}, 100),
+        "`seir(births=True).simulate`": (epi.seir(births=True), measles, 1_300),
+        "SEIRS in 2 towns": (linked_towns(2), towns, 1_200),
+        "SEIRS in 4 towns": (linked_towns(4), towns, 600),
+        "SEIRS in 12 towns": (linked_towns(12), towns, 200),
     }
-    print("| Call | rebop | epilib | Ratio |\n|:--|--:|--:|--:|")
-    for name, (ours, counted) in cases.items():
-        events = counted()[["infection", "recovery"]].iloc[-1].sum()
+    print("| Call | Flows | rebop | epilib | Ratio |\n|:--|--:|--:|--:|--:|")
+    for name, (model, values, duration) in cases.items():
+        times = np.linspace(0, duration, 101)
+        ours = partial(model.simulate, values, times=times, rng=1)
+        events, row = ours()[list(model.flows)].iloc[-1].sum(), f"| {name} | {len(model.flows)} |"
+        if name == "`SIS.simulate`":
+            ours = partial(SIS.simulate, infectives=500, times=times, rng=1)
         if importlib.util.find_spec("rebop"):
-            setting = (ENDEMIC, "S", 10_000) if counted is general else (OUTBREAK, "R", 50)
-            slow, fast = (1e9 * s / events for s in side_by_side(rebop_run(*setting), ours))
-            print(f"| {name} | {slow:.0f} ns | {fast:.0f} ns | {slow / fast:.1f}× |")
+            brief = [seconds(run, repeats=3) for run in rebop_runs(model, values, duration / 3)]
+            rival = rebop_runs(model, values, duration)[np.argmin(brief)]
+            slow, fast = (1e9 * s / events for s in side_by_side(rival, ours))
+            print(row, f"{slow:.0f} ns | {fast:.1f} ns | {slow / fast:.1f}× |", flush=True)
         else:
-            print(f"| {name} | | {1e9 * seconds(ours, repeats=5) / events:.0f} ns | |")
+            print(row, f"| {1e9 * seconds(ours, repeats=5) / events:.1f} ns | |")
+    long = np.linspace(0, 10_000, 101)
     season = {"amplitude": 0.2, "period": 10, "peak": 0}
     thinned = partial(epi.sis(seasonal=True).simulate, ENDEMIC | season, times=long, rng=1)
     events = thinned()[["infection", "recovery"]].iloc[-1].sum()

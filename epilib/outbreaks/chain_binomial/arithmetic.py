@@ -16,7 +16,7 @@ from epilib.outbreaks.chain_binomial import escape
 from epilib.outbreaks.chain_binomial.escape import Definition
 from epilib.outbreaks.chain_binomial.forward_equation import Chain
 
-_LARGEST_IN_DOUBLES = 2_000
+_LARGEST_IN_DOUBLES = 5_000
 _LARGEST_IF_COUNTS_DO_NOT_MATTER = 20_000
 _LARGEST_IN_DIGITS = 200
 _LARGEST_IN_DIGITS_OVER_TIME = 60

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import mpmath as mp
@@ -19,12 +20,20 @@ from epilib.foundations.symbolic import any_in_sympy, compiled, exactly, to_mpf
 from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, binomial_pmf
 from epilib.outbreaks.chain_binomial import forward_equation
 from epilib.outbreaks.chain_binomial.forward_equation import Chain
+from epilib.outbreaks.chain_binomial.in_doubles import LargeChain
 from epilib.probability.distribution import Distribution
 
 X, Y = sp.symbols("x y", positive=True)
 P = sp.Symbol("p", nonnegative=True)
 
-_MOST_STATES = 10**7
+_MOST_STATES = 6 * 10**7
+_LARGEST_SMALL = 30  # so small a chain is solved before `LargeChain` could be compiled
+
+_ROUNDING, _UNDERFLOW = 2.0**-53, 5e-324
+_ROUGHEST = 64 * _ROUNDING  # the bound on a hazard's relative error beyond which mpmath takes over
+_ENTRIES_AT_ONCE = 2**15
+
+Bounded = tuple[Any, Any]  # doubles, and a bound on the error of each
 
 
 class Definition(NamedTuple):
@@ -58,11 +67,15 @@ def _not_a_probability(formula: sp.Expr, x: Any, y: Any, value: Any) -> ValueErr
     return ValueError(f"escape must lie from 0 to 1, but {formula} is {value} at x = {x}, y = {y}")
 
 
+def _bits(model: Definition) -> int:
+    # The rule rounds 1 - p, so the nearer p is to 0 or 1, the more bits it needs.
+    return 160 - 2 * math.frexp(min(float(model.p), float(1 - model.p)))[1]
+
+
 def hazard_function(model: Definition) -> Callable[[float, float], float]:
     """Return (x, y) -> -log(escape), which keeps the digits of both escape and infection."""
     evaluate = compiled(model.escape, (X, Y, P), "mpmath")
-    # The rule rounds 1 - p, so the nearer p is to 0 or 1, the more bits it needs.
-    bits = 160 - 2 * math.frexp(min(float(model.p), float(1 - model.p)))[1]
+    bits = _bits(model)
     with mp.workprec(bits):
         p = to_mpf(model.p)
 
@@ -91,19 +104,99 @@ def columns(model: Definition, every_count: bool) -> np.ndarray:
     return np.union1d(np.arange(max(model.susceptibles, 1) + 1), at_start)
 
 
-def hazard_table(model: Definition, infectives: np.ndarray) -> np.ndarray:
-    """Return the hazard by k and column, evaluating the rule no more often than it varies."""
+def _rounded(value: Any, error: Any = 0.0) -> Bounded:
+    return value, error + _ROUNDING * abs(value) + _UNDERFLOW
+
+
+def _product(first: Bounded, second: Bounded) -> Bounded:
+    (a, a_error), (b, b_error) = first, second
+    return _rounded(a * b, (abs(a) + a_error) * b_error + abs(b) * a_error)
+
+
+def _sum(first: Bounded, second: Bounded) -> Bounded:
+    return _rounded(first[0] + second[0], first[1] + second[1])
+
+
+def _value(formula: Any, model: Definition, counts: dict) -> Bounded:
+    """Evaluate a formula on arrays of x and y. What cannot be bounded here is NaN."""
+    if formula in counts:
+        return counts[formula], 0.0
+    if not formula.has(X, Y):
+        with mp.workprec(_bits(model)), contextlib.suppress(ZeroDivisionError, TypeError):
+            return _rounded(np.float64(compiled(formula, (P,), "mpmath")(to_mpf(model.p))))
+    elif formula.is_Add or formula.is_Mul:
+        parts = (_value(part, model, counts) for part in formula.args)
+        return reduce(_sum if formula.is_Add else _product, parts)
+    elif formula.is_Pow and formula.exp.is_Rational and formula.exp.q <= 2:
+        (base, error), power = _value(formula.base, model, counts), float(formula.exp)
+        value = base**power
+        return _rounded(value, abs(value * np.expm1(-abs(power) * np.log1p(-error / abs(base)))))
+    elif formula.is_Pow or isinstance(formula, sp.exp):
+        exponent, error = _log_by_parts(formula, model, counts)
+        return _rounded(np.exp(exponent), np.exp(exponent) * np.expm1(error))
+    elif isinstance(formula, sp.Min | sp.Max):
+        values, errors = zip(*(_value(part, model, counts) for part in formula.args), strict=True)
+        extreme = np.minimum if isinstance(formula, sp.Min) else np.maximum
+        return reduce(extreme, values), reduce(np.maximum, errors)
+    elif isinstance(formula, sp.log):
+        return _log(formula.args[0], model, counts)
+    return np.float64("nan"), np.float64("nan")
+
+
+def _log_by_parts(formula: Any, model: Definition, counts: dict) -> Bounded:
+    if formula.is_Mul:
+        return reduce(_sum, (_log(part, model, counts) for part in formula.args))
+    exponent = _value(formula.exp, model, counts)
+    return _product(exponent, _log(formula.base, model, counts)) if formula.is_Pow else exponent
+
+
+def _log(formula: Any, model: Definition, counts: dict) -> Bounded:
+    """Return a formula's logarithm, at each point in whichever way has the lowest bound."""
+    if not formula.has(X, Y):
+        return _value(sp.log(formula, evaluate=False), model, counts)
+    if formula.is_Pow or isinstance(formula, sp.exp):
+        return _log_by_parts(formula, model, counts)
+    value, error = _value(formula, model, counts)
+    best = _rounded(np.log(value), -np.log1p(-error / value))
+    ways = [_log_by_parts(formula, model, counts)] if formula.is_Mul else []
+    excess, error = _value(_less_one(formula), model, counts)
+    for way in [*ways, _rounded(np.log1p(excess), -np.log1p(-error / (1 + excess)))]:
+        better = (way[1] < best[1]) | np.isnan(best[1])
+        best = np.where(better, way[0], best[0]), np.where(better, way[1], best[1])
+    return best
+
+
+@lru_cache(maxsize=64)
+def _less_one(formula: sp.Expr) -> sp.Expr:
+    return formula - 1 if formula.is_Add else sp.together(formula - 1)
+
+
+def hazard_table(model: Definition, infectives: np.ndarray, quickly: bool = False) -> np.ndarray:
+    """Return the hazard by k and column; if the rule has no x, a single row.
+
+    Each is correctly rounded, unless it is found `quickly`: in doubles, wherever they are sure to
+    be right to nearly their last digit.
+    """
     n, hazard = model.susceptibles, hazard_function(model)
-    most_initial = int(model.infectives.support[-1])
-    rows = range(n + 1) if model.escape.has(X) else [0]
-    table = np.zeros((len(rows), len(infectives)))
-    with Progress("escape probabilities", len(rows)) as progress:
-        for k in rows:
+    table = np.zeros((n + 1 if model.escape.has(X) else 1, len(infectives)))
+    rows, most_initial = 1 + _ENTRIES_AT_ONCE // len(infectives), model.infectives.support[-1]
+    with Progress("escape probabilities", len(table)) as progress:
+        for first in range(0, len(table), rows):
+            part = table[first : first + rows]
+            k = first + np.arange(len(part))[:, None]
             # The rule need not make sense for more infectives than there can be.
-            possible = infectives <= most_initial + (k if model.escape.has(X) else max(n - 1, 0))
-            table[k, possible] = [hazard(n - k, int(y)) for y in infectives[possible]]
-            progress.advance()
-    return np.broadcast_to(table, (n + 1, len(infectives)))
+            most = most_initial + (k if model.escape.has(X) else max(n - 1, 0))
+            wanted = (infectives > 0) & (infectives <= most + 0 * k)
+            if quickly:
+                with np.errstate(all="ignore"):
+                    log, error = _log(model.escape, model, {X: n - k * 1.0, Y: infectives * 1.0})
+                    sure = wanted & (error < -_ROUGHEST * log) & (k < n)
+                np.copyto(part, -log, where=sure)
+                wanted &= ~sure
+            for i, row in enumerate(wanted):
+                part[i, row] = [hazard(n - first - i, int(y)) for y in infectives[row]]
+                progress.advance()
+    return table
 
 
 def _start(
@@ -111,7 +204,9 @@ def _start(
 ) -> np.ndarray:
     """Return the law at generation 0, from those of the outside cases and the initial ones."""
     checks.whole("the number of states", len(outside) * len(infectives), 0, _MOST_STATES)
-    law = np.repeat((outside * 0)[:, None], len(infectives), axis=1)
+    law = np.zeros((len(outside), len(infectives), *outside.shape[1:]), outside.dtype)
+    if outside.dtype == object:
+        law[:] = (outside * 0)[:, None]
     k = forward_equation.occupied(outside)
     for m, chance in zip(model.infectives.support, initial, strict=True):
         column = np.minimum(np.searchsorted(infectives, m + k), len(infectives) - 1)
@@ -142,8 +237,10 @@ def in_doubles(model: Definition, every_count: bool) -> Chain:
     n = model.susceptibles
     outside = binomial_pmf(n, to_hazard(model.outside), FULL_FLOOR, n).law
     start = _start(model, infectives, outside, model.infectives.probabilities.astype(float))
-    transition = forward_equation.transition_in_doubles(hazard_table(model, infectives))
-    return Chain(start, infectives, transition, float(first_infectives(model)))
+    hazards = hazard_table(model, infectives, quickly=n > _LARGEST_SMALL)
+    transition = forward_equation.transition_in_doubles(np.broadcast_to(hazards, start.shape))
+    parts = start, infectives, transition, float(first_infectives(model))
+    return LargeChain(*parts, hazards=hazards) if n > _LARGEST_SMALL else Chain(*parts)
 
 
 def exact_escape(model: Definition, x: int, y: int) -> sp.Expr:

@@ -3,7 +3,8 @@
 This is the chain's forward (Chapman-Kolmogorov) equation.
 
 A law is an array over (k, column): k have been infected, and the column stands for the number of
-infectives. Column 0 means none, so the outbreak is over. The same steps serve every arithmetic.
+infectives. Column 0 means none, so the outbreak is over. The same steps serve every arithmetic;
+`in_doubles` has quicker ones for large chains.
 """
 
 import math
@@ -16,10 +17,7 @@ import numpy as np
 from epilib.foundations.progress import Progress
 from epilib.outbreaks.binomial_mixtures import FULL_FLOOR, binomial_mixture
 
-_LARGEST_IN_FULL = 200
-_FEW_STATES = 300  # a larger chain keeps its far tails for as long as they are this few
-
-Transition = Callable[[int, np.ndarray, float], np.ndarray]
+Transition = Callable[[int, np.ndarray], np.ndarray]
 
 
 def occupied(mass: np.ndarray) -> np.ndarray:
@@ -50,7 +48,7 @@ class Chain:
     infectives : numpy.ndarray
         The number that each column stands for. Just [0, 1] if only "none or some" matters.
     transition : callable
-        From k, the mass in each column but the first, and the floor: the law of the new cases.
+        From k and the mass in each column but the first: the law of the new cases.
     first_infectives : number
         The mean number of infectives at generation 0.
     """
@@ -59,11 +57,17 @@ class Chain:
     infectives: np.ndarray
     transition: Transition
     first_infectives: Any = None
-    floor: float = FULL_FLOOR
     dropped: float = 0.0
 
+    def _first_law(self) -> np.ndarray:
+        return self.start.copy()
+
+    def _going(self, law: np.ndarray) -> np.ndarray:
+        """Return, by k, the mass of the outbreaks that still have infectives."""
+        return law[:, 1:].sum(axis=1)
+
     def _move(self, law: np.ndarray, into: np.ndarray, k: int) -> np.ndarray:
-        new = self.transition(k, law[k, 1:], self.floor)
+        new = self.transition(k, law[k, 1:])
         columns = law.shape[1]
         if columns == 2:
             into[k, 0] += new[0]
@@ -81,34 +85,30 @@ class Chain:
                 progress.advance()
         return law[:, 0]
 
-    def _drop_negligible(self, law: np.ndarray) -> None:
-        active, n = law[:, 1:], len(law)
-        if n > _LARGEST_IN_FULL + 1 and np.count_nonzero(active > FULL_FLOOR) > _FEW_STATES:
-            self.floor = 1e-18 / n**3
-        negligible = active < self.floor
-        self.dropped += float(active[negligible].sum())
-        active[negligible] = 0.0
+    def _step(self, law: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        """Return the next law and its mean number of infectives, unless all outbreaks are over."""
+        active = occupied(law[:, 1:])
+        if not active.size:
+            return None
+        following, cases = law * 0, self.start[0, 0] * 0
+        for k in active:
+            new = self._move(law, following, int(k))
+            cases = cases + np.arange(len(new)).astype(new.dtype) @ new
+        return following, cases
 
     def history(self, last: int) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield, up to generation `last` or the end, the law and the mean number of infectives.
 
         Column 0 holds only the outbreaks that stop in that very generation. Mass that the caller
-        removes from a law goes no further.
+        removes from a law goes no further. The next step may overwrite a law.
         """
-        law, zero = self.start.copy(), self.start[0, 0] * 0
+        law = self._first_law()
         yield law, self.first_infectives
         with Progress("generations") as progress:
             for _ in range(last):
-                if law.dtype == float and law.ndim == 2:
-                    self._drop_negligible(law)
-                active = occupied(law[:, 1:])
-                if not active.size:
+                if (step := self._step(law)) is None:
                     return
-                following, cases = law * 0, zero
-                for k in active:
-                    new = self._move(law, following, int(k))
-                    cases = cases + np.arange(len(new)).astype(new.dtype) @ new
-                law = following
+                law, cases = step
                 progress.advance()
                 yield law, cases
 
@@ -147,7 +147,7 @@ class Chain:
         finished = means[0, 0]
         for t, (law, infectives) in enumerate(self.history(generations)):
             finished = finished + left @ law[:, 0]
-            means[t, 0], means[t, 1] = finished + left @ law[:, 1:].sum(axis=1), infectives
+            means[t, 0], means[t, 1] = finished + left @ self._going(law), infectives
         means[t + 1 :, 0].fill(finished)
         return means
 
@@ -155,8 +155,8 @@ class Chain:
 def transition_in_doubles(hazards: np.ndarray) -> Transition:
     """Return a `Chain.transition` from -log(escape) by k and column."""
     n = len(hazards) - 1
-    return lambda k, mass, floor: binomial_mixture(
-        float(n - k), hazards[k, 1:].copy(), mass.copy(), n - k + 1, floor
+    return lambda k, mass: binomial_mixture(
+        float(n - k), hazards[k, 1:].copy(), mass.copy(), n - k + 1, FULL_FLOOR
     )
 
 
@@ -165,7 +165,7 @@ def transition_plainly(
 ) -> Transition:
     """Return a `Chain.transition` for any arithmetic, from (x, y) -> (infection, escape)."""
 
-    def transition(k: int, mass: np.ndarray, _: float) -> np.ndarray:
+    def transition(k: int, mass: np.ndarray) -> np.ndarray:
         total = np.repeat(mass[:1] * 0, n - k + 1, axis=0)
         for column in occupied(mass):
             row = binomial(n - k, *chances(n - k, int(infectives[column + 1])))

@@ -40,7 +40,7 @@ def _next_cases(chain: Chain, x: int, y: int) -> np.ndarray:
     if y == 0:
         return mass[:1] + 1
     mass[np.searchsorted(chain.infectives, y) - 1] += 1
-    return chain.transition(len(chain.start) - 1 - x, mass, chain.floor)
+    return chain.transition(len(chain.start) - 1 - x, mass)
 
 
 def _moves(chain: Chain, states: list[State]) -> Iterator[tuple[int, list[int], np.ndarray]]:

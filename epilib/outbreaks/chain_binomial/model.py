@@ -108,7 +108,7 @@ class ChainBinomial:
 
     def _final_size(self, digits: int | None, exact: bool) -> tuple[Any, float]:
         return computed(
-            self._definition, forward_equation.Chain.final_size, digits, exact, over_time=False
+            self._definition, lambda chain: chain.final_size(), digits, exact, over_time=False
         )
 
     def duration(

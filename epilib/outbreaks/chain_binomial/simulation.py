@@ -73,9 +73,10 @@ def simulate(model: Definition, runs: int, recorded: int, rng: Seed) -> tuple[np
     cases[:, :1] = sizes[:, None]
 
     infectives = escape.columns(model, every_count=False)
+    # Not `quickly`: a last digit can switch NumPy's binomial to another method, and so other draws.
     hazards = escape.hazard_table(model, infectives)
-    chances = -np.expm1(-(hazards if model.escape.has(escape.X) else hazards[:1]))
-    cumulative = _cumulative(hazards)
+    chances = -np.expm1(-hazards)
+    cumulative = _cumulative(np.broadcast_to(hazards, (n + 1, len(infectives))))
     with Progress("outbreaks", runs) as progress:
         for first in range(0, runs, _RUNS_AT_ONCE):
             part = slice(first, first + _RUNS_AT_ONCE)

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import epilib as epi
 from epilib.dynamics.solvers import codegen
+from epilib.foundations import variates
 
 A, B, C, k, t = sp.symbols("A B C k t")
 RUNS = 20_000
@@ -65,6 +66,59 @@ def test_sis_follows_the_master_equation(seasonal):
 def test_thinning_misses_no_pulse(hazard, value, exposure):
     ends = build(go=(A, B, hazard * A)).simulate({k: value}, times=[100], runs=4_000, rng=3)
     assert_follows(ends["A"], stats.binom.pmf(range(31), 30, np.exp(-exposure)))
+
+
+FLOWS = [
+    (A, B, A * (B + 1) / 20),
+    (B, A, B * (1 + k * A / (A + 9))),
+    (None, C, sp.Integer(3)),
+    (C, A, sp.Min(C, 4)),
+    (B, None, 0 * B),
+    (A, C, sp.sqrt(A) * sp.exp(k)),
+    (B, C, A * B / (A + B) + B / 5),
+    (C, None, C * k**2),
+]
+
+
+@pytest.mark.parametrize("count", [1, 2, 6, 7, 13])
+def test_a_seed_gives_the_path_of_the_direct_method(count):
+    flows, times = (FLOWS * 2)[:count], [0, 0.01, 0.02, 1, 4, 9]
+    model = build(**{f"f{f}": flow for f, flow in enumerate(flows)})
+    found = model.simulate({k: {0: 0.5, 2: -0.5}}, times=times, rng=count).to_numpy()
+    rates = sp.lambdify([A, B, C, k], [rate for _, _, rate in flows], "math")
+    stream = np.uint64(variates.stream_of(variates.key(count), 0))
+    state, fired, path = {A: 30, B: 0, C: 0, None: 0}, [0] * count, []
+    for now, end, value in [(0, 2, 0.5), (2, 9, -0.5)]:
+        while True:
+            sizes = [state[A], state[B], state[C]]
+            sums = np.cumsum(rates(*sizes, value))
+            wait, stream = variates.exponential(np.uint64(stream))
+            share, stream = variates.uniform(np.uint64(stream))
+            now += wait / sums[-1] if sums[-1] else np.inf
+            path += [sizes + fired for time in times[len(path) :] if time <= min(now, end)]
+            if now >= end:
+                break
+            f = np.searchsorted(sums, share * sums[-1], "right")
+            state[flows[f][0]] -= 1
+            state[flows[f][1]] += 1
+            fired[f] += 1
+    assert found.tolist() == path
+
+
+@pytest.mark.parametrize("others", [0, 7])
+@pytest.mark.parametrize(
+    ("rate", "value", "words"),
+    [
+        (k * A * B, {0: 1, 1: -1}, "'go' is negative"),
+        (A / k, 0, "'go' is not a finite"),
+        (A * B + k, 1, "'go' takes people from A when it is empty"),
+    ],
+)
+def test_a_rate_of_a_harmless_form_is_still_checked(rate, value, words, others):
+    rest = {f"f{f}": (C, None, C) for f in range(others)}
+    model = build(go=(A, C, rate / 9), birth=(None, B, sp.Integer(9)), **rest)
+    with pytest.raises(ValueError, match=words):
+        model.simulate({k: value}, times=[500], rng=1)
 
 
 BOUNDED = [

@@ -286,12 +286,16 @@ def test_classes_and_heat_maps(exact):
             lambda: epi.ChainBinomial(susceptibles=5, p=0.5, escape=1 - p * y).duration(exact=True),
             "0 to 1",
         ),
+        (
+            lambda: epi.ChainBinomial(susceptibles=99, p=0.5, escape=(1 - p * y) ** 3).duration(),
+            "at x = 99, y = 3",
+        ),
         (lambda: epi.ReedFrost(susceptibles=3, p=p).duration(), "needs a number for p"),
         (lambda: epi.ReedFrost(susceptibles=13, p=p).generating_function(size=z), "0 to 12"),
         (lambda: epi.Greenwood(susceptibles=10**9, p=0.1).final_size(exact=True), "0 to 30"),
         (lambda: epi.Greenwood(susceptibles=10**9, p=0.1).final_size(), "20,000"),
         (lambda: epi.ReedFrost(susceptibles=10**9, p=0.1).final_size(), "1,000,000"),
-        (lambda: epi.ReedFrost(susceptibles=5000, p=0.1).duration(), "2,000"),
+        (lambda: epi.ReedFrost(susceptibles=5001, p=0.1).duration(), "5,000"),
         (
             lambda: epi.ReedFrost(susceptibles=5, p=0.1).simulate_paths(
                 generations=10**5, runs=10**5

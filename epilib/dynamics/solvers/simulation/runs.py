@@ -284,7 +284,7 @@ def simulate(
     elif thinned:
         addresses = compiled.rates.address, compiled.bounds.address
     else:
-        loop = gillespie.loop(compiled, tuple((schedule.values < 0).any(axis=0).tolist()))
+        loop = gillespie.loop(compiled, tuple(schedule.values.min(axis=0) < 0))
     out = np.empty((runs, len(schedule.times), len(schedule.state) + len(compiled.flows)), np.int64)
 
     def work(first: int, last: int, signals: np.ndarray) -> None:
