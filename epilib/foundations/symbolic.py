@@ -1,6 +1,7 @@
 """From numbers to SymPy, and from SymPy to code or LaTeX."""
 
 import contextlib
+import operator
 import sys
 from collections.abc import Callable
 from fractions import Fraction
@@ -62,7 +63,11 @@ def like_inputs(result: sp.Expr, *inputs: Scalar) -> Scalar:
 @lru_cache(maxsize=512)
 def compiled(formula: sp.Basic, arguments: tuple[sp.Symbol, ...], target: str) -> Callable:
     """Lambdify `formula` for "mpmath" or "numpy", once."""
-    modules = ["scipy", "numpy"] if target == "numpy" else target
+    modules: list = ["scipy", "numpy"]
+    if target == "mpmath":
+        # SymPy would write -p Mod(y, 2) as -p*y % 2, which is another number.
+        formula = formula.replace(sp.Mod, sp.Function("remainder"))
+        modules = [{"remainder": operator.mod}, "mpmath"]
     return sp.lambdify(arguments, formula, modules, dummify=True)
 
 

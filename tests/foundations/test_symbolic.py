@@ -6,7 +6,7 @@ import sympy as sp
 
 from epilib.foundations import progress
 from epilib.foundations.precision import confirmed
-from epilib.foundations.symbolic import exactly, within_budget
+from epilib.foundations.symbolic import compiled, exactly, within_budget
 
 
 def test_a_float_is_read_as_its_decimal():
@@ -14,6 +14,12 @@ def test_a_float_is_read_as_its_decimal():
     assert exactly(0.1) == sp.Rational(1, 10)
     assert exactly(1e-9 * x) == x / 10**9
     assert exactly(mp.mpf(3) / 8) == sp.Rational(3, 8)
+
+
+@pytest.mark.parametrize("target", ["mpmath", "numpy"])
+def test_a_remainder_is_taken_before_its_product(target):
+    p, y = sp.symbols("p y")
+    assert compiled(1 - p * sp.Mod(y, 2), (p, y), target)(0.25, 3) == 0.75
 
 
 def test_an_endless_derivation_is_stopped_even_if_it_catches_errors():
