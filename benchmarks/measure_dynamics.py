@@ -56,7 +56,7 @@ def rebop_runs(model, values, duration):
 def gillespie():
     """Time one run, and so one thread, of about ten million events."""
     measles = {"beta": 3, "sigma": 1, "gamma": 1, "mu": 0.02}
-    measles |= {"N": 10**5, "S0": 33_000, "E0": 1000, "I0": 1000}
+    measles |= {"N": 10**5, "S0": 33_000, "I0": 1000}
     towns = {"beta": 2e-5, "sigma": 1, "gamma": 1, "omega": 0.02}
     cases = {
         "`SIS.simulate`": (epi.sis(), ENDEMIC, 10_000),
