@@ -121,6 +121,18 @@ def test_a_rate_of_a_harmless_form_is_still_checked(rate, value, words, others):
         model.simulate({k: value}, times=[500], rng=1)
 
 
+def test_a_loop_in_which_numba_would_confuse_two_names():
+    b, g, unused = sp.symbols("b g unused")
+    flows = {"i": (A, B, b * B * sp.Max(0, 1 - (B + C) / 3000)), "r": (B, C, g * B)}
+    model = epi.CompartmentModel(
+        flows=flows | {"w": (C, A, g * C)},
+        initial={A: 1500, B: 500, C: 1000},
+        parameters=[b, g, unused],
+    )
+    end = model.simulate({b: 2, g: 1, unused: 0}, times=[1], rng=1).iloc[0]
+    assert end["B"] == 500 + end["i"] - end["r"]
+
+
 BOUNDED = [
     sp.cos(3 * t) * sp.sin(t - k) - t**3 + (t - 1) ** 2,
     sp.Max(t, k, 1 - t) * sp.Min(sp.tanh(t), sp.erf(t)) + sp.Abs(t - k) + sp.atan(t) * sp.cosh(t),

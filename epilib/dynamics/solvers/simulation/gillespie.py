@@ -8,6 +8,7 @@ which the waiting time is harder to draw. That event is left to the caller.
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -101,7 +102,10 @@ def _compiled(lines: tuple[str, ...]) -> Any:
     doubles, streams = types.CPointer(types.float64), types.CPointer(types.uint64)
     signature = types.void(types.float64, types.float64, *[doubles] * 4, streams)
     scope = {"branchless": branchless, "copysign": math.copysign}
-    return codegen._compile("due, wait, x, p, changes, clock, streams", lines, signature, scope)
+    # Numba names a temporary after its variable and its offset, and so would take x1 at 136 for x
+    # at 1136. Hence no name may end in a digit.
+    safe = [re.sub(r"(?<![\w.])[a-z]+\d+\b", r"\g<0>_", line) for line in lines]
+    return codegen._compile("due, wait, x, p, changes, clock, streams", safe, signature, scope)
 
 
 @lru_cache(maxsize=128)
