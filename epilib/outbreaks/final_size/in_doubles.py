@@ -48,6 +48,8 @@ def offspring_pmf(period: Period, n: int, rate: float, floor: float, largest: in
 def final_size(period: Period, n: int, m: int, contact_rate: float, floor: float) -> TruncatedPmf:
     """Return the law of the final size for n, m ≥ 1, dropping states below `floor`."""
     rate = contact_rate / n
+    if isinstance(period, Constant) and n <= large_population.LARGEST_IN_FULL:
+        return TruncatedPmf(recursions.random_graph(n, m, rate * float(period.length)))
     if (stages := period._stages()) and n <= large_population.LARGEST_IN_FULL:
         count, stage_rate = stages
         if count * (n + m) <= _MOST_STAGE_ENDS:
@@ -62,11 +64,6 @@ def from_first_cases(
     first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float
 ) -> TruncatedPmf:
     """Return the final size, from the law of the first cases and one later case's offspring."""
-    # Strides pay only once the offspring are far fewer than the population.
-    if len(offspring.law) - 1 <= min(
-        large_population.LARGEST_IN_FULL, 4 * int(np.count_nonzero(offspring.law)) + 200
-    ):
-        return TruncatedPmf(recursions.one_at_a_time(first_cases.law, offspring.law))
     return large_population.final_size(first_cases, offspring, floor)
 
 

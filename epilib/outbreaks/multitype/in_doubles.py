@@ -14,7 +14,7 @@ from scipy import special
 
 from epilib.foundations.compiling import njit
 from epilib.foundations.progress import Progress
-from epilib.outbreaks.final_size.large_population import LIFT
+from epilib.outbreaks.final_size.transition import LIFT
 from epilib.outbreaks.periods import quadrature
 from epilib.outbreaks.periods.families import Constant
 from epilib.outbreaks.periods.period import Period
