@@ -1,15 +1,19 @@
 """Argument checks, and look-ups by name. An error names the value, and what is allowed."""
 
+from __future__ import annotations
+
 import difflib
 import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
-import sympy as sp
+
+from epilib.foundations.interrupts import sp
 
 # A Python number, or a SymPy expression that may hold symbols.
 Scalar = Any
@@ -23,8 +27,12 @@ def shown(value: object) -> str:
     return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def _is_number(value: object) -> bool:
-    if isinstance(value, sp.Expr):
+def _is_formula(value: object) -> bool:
+    return "sympy" in sys.modules and isinstance(value, sp.Expr)
+
+
+def _is_number(value: Any) -> bool:
+    if _is_formula(value):
         return bool(value.is_number) and (value is sp.nan or bool(value.is_extended_real))
     return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
 
@@ -65,7 +73,7 @@ def real(
     if type(value) in (float, int) and abs(value) < 1e300 and low < value < high:
         return value  # the usual case, which a fit repeats thousands of times
     value = _unwrapped(value)
-    if symbolic and isinstance(value, sp.Expr) and value.free_symbols:
+    if symbolic and _is_formula(value) and value.free_symbols:
         below = low > -math.inf and (
             (value - low).is_nonpositive if exclusive else (value - low).is_negative
         )
@@ -75,7 +83,7 @@ def real(
     elif _is_number(value):
         number = _as_float(value)
         if math.isfinite(number) and (low < number < high if exclusive else low <= number <= high):
-            if isinstance(value, numbers.Integral) and not isinstance(value, sp.Expr):
+            if isinstance(value, numbers.Integral) and not _is_formula(value):
                 return int(value)
             return float(str(value)) if isinstance(value, np.floating) else value
     limits = []
@@ -84,7 +92,7 @@ def real(
     if high < math.inf:
         limits.append(f" below {high:g}" if exclusive else f" at most {high:g}")
     allowed = "a finite number" + " and".join(limits) + (", or a SymPy symbol" if symbolic else "")
-    error = ValueError if _is_number(value) or isinstance(value, sp.Expr) else TypeError
+    error = ValueError if _is_number(value) or _is_formula(value) else TypeError
     raise error(f"{name} must be {allowed}, not {shown(value)}")
 
 

@@ -1,4 +1,4 @@
-"""Keep an interrupt waiting while a library loads or Numba compiles.
+"""Load libraries late, and keep an interrupt waiting while one loads or Numba compiles.
 
 A module that is interrupted as it loads stays half made until Python restarts, and an interrupt
 that lands in one of the compiler's callbacks is lost.
@@ -9,8 +9,9 @@ import sys
 import threading
 import time
 from functools import cache
+from importlib import import_module
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 _PATIENCE = 20.0  # seconds; after that, another interrupt goes straight through
 
@@ -50,6 +51,31 @@ class _Hold:
 
 
 interrupts_held = _Hold()
+
+
+class _Library:
+    """Stands for a module, which is imported when one of its names is first asked for."""
+
+    def __init__(self, module: str) -> None:
+        self.__module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools such as doctest probe every global for these
+            raise AttributeError(name)
+        with interrupts_held:
+            value = getattr(import_module(self.__module), name)
+        setattr(self, name, value)
+        return value
+
+
+# Each takes far longer to import than most answers in doubles take to compute.
+if TYPE_CHECKING:
+    import mpmath as mp
+    import sympy as sp
+    from scipy import interpolate, optimize
+else:
+    mp, sp = _Library("mpmath"), _Library("sympy")
+    interpolate, optimize = _Library("scipy.interpolate"), _Library("scipy.optimize")
 
 
 @cache

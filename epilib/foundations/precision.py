@@ -1,9 +1,11 @@
 """Finding, and confirming, the working precision that a computation needs."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 
-import mpmath as mp
+from epilib.foundations.interrupts import mp
 
 _MOST_BITS = 2**19
 

@@ -1,21 +1,27 @@
 """From numbers to SymPy, and from SymPy to code or LaTeX."""
 
+from __future__ import annotations
+
 import contextlib
 import operator
 import sys
 from collections.abc import Callable
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
-import mpmath as mp
-import sympy as sp
-
 from epilib.foundations.checks import Scalar
+from epilib.foundations.interrupts import mp, sp
 
 Result = TypeVar("Result")
 
 _CALL_BUDGET = 3_000_000  # a few seconds; counting calls gives every machine the same verdict
+
+
+@cache
+def dummy(name: str, sign: str = "positive") -> sp.Symbol:
+    """Return a symbol that no user's can clash with, and that is the same at every call."""
+    return sp.Dummy(name, dummy_index=0, **{sign: True})
 
 
 def exactly(value: Scalar) -> sp.Expr:
@@ -39,7 +45,7 @@ def to_mpf(value: Scalar) -> mp.mpf:
 
 def symbols_in(*values: Scalar) -> set[sp.Symbol]:
     """Return the free symbols of numbers and expressions."""
-    return {s for value in values if isinstance(value, sp.Basic) for s in value.free_symbols}
+    return {s for value in values if any_in_sympy(value) for s in value.free_symbols}
 
 
 def require_numbers(task: str, *values: Scalar, advice: str = "") -> None:
@@ -50,7 +56,7 @@ def require_numbers(task: str, *values: Scalar, advice: str = "") -> None:
 
 def any_in_sympy(*values: Scalar) -> bool:
     """Return whether any of `values` is a SymPy object, so that a result should be one."""
-    return any(isinstance(value, sp.Basic) for value in values)
+    return "sympy" in sys.modules and any(isinstance(value, sp.Basic) for value in values)
 
 
 def like_inputs(result: sp.Expr, *inputs: Scalar) -> Scalar:

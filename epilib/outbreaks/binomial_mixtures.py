@@ -4,14 +4,16 @@ It is the binomial mixture T(n, j) = C(n, j) E[(1 - q)^j q^(n - j)], where q = e
 chance of escaping a period D.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import mpmath as mp
 import numpy as np
 
 from epilib.foundations.compiling import njit
+from epilib.foundations.interrupts import mp
 from epilib.foundations.precision import confirmed
 from epilib.foundations.progress import Progress
 
@@ -43,17 +45,18 @@ def binomial_mixture(
             continue
         negligible = max(min(1e-3, 1e-8 * floor / weights[i]), 1e-300)
         lo = hi = int(peak)
-        terms[lo] = total = 1.0
-        while hi + 1 < length and hi < n and terms[hi] > negligible:
-            terms[hi + 1] = terms[hi] * ((n - hi) * hit / ((hi + 1) * miss))
+        terms[lo] = total = term = 1.0
+        while hi + 1 < length and hi < n and term > negligible:
+            term *= (n - hi) * hit / ((hi + 1) * miss)
             hi += 1
-            total += terms[hi]
-        while lo > 0 and terms[lo] > negligible:
-            terms[lo - 1] = terms[lo] * (lo * miss / ((n - lo + 1) * hit))
+            terms[np.uint64(hi)], total = term, total + term
+        term = 1.0
+        while lo > 0 and term > negligible:
+            term *= lo * miss / ((n - lo + 1) * hit)
             lo -= 1
-            total += terms[lo]
+            terms[np.uint64(lo)], total = term, total + term
         scale = weights[i] / total
-        for j in range(lo, hi + 1):
+        for j in range(np.uint64(lo), np.uint64(hi + 1)):
             mixture[j] += terms[j] * scale
     return mixture
 

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import mpmath as mp
 import numpy as np
-import sympy as sp
 
 from epilib.foundations import checks
+from epilib.foundations.interrupts import mp, sp
 from epilib.foundations.precision import bits_for
 from epilib.foundations.symbolic import exactly, require_numbers, symbols_in
 

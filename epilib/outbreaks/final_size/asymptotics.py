@@ -3,20 +3,20 @@
 See Andersson and Britton (2000), chapters 3 and 4.
 """
 
+from __future__ import annotations
+
 import math
 from functools import cache
 from typing import Any
 
 import numpy as np
-import sympy as sp
-from scipy import optimize
 
+from epilib.foundations.interrupts import optimize, sp
 from epilib.foundations.progress import Progress
+from epilib.foundations.symbolic import dummy
 from epilib.outbreaks.binomial_mixtures import FULL_FLOOR
 from epilib.outbreaks.final_size.in_doubles import offspring_pmf
 from epilib.outbreaks.periods.period import Period
-
-R0, SEEDS, VARIANCE = sp.symbols("R_0 mu v", positive=True, cls=sp.Dummy)
 
 _ENDLESS_POPULATION = 2**80  # here a binomial is Poisson to every digit of a double
 
@@ -59,29 +59,36 @@ def rough_pair_hazard(size: Any, susceptibles: int, infectives: int) -> Any:
     return -np.log1p(-(size + 0.5) / (susceptibles + 1)) / (size + infectives)
 
 
+def symbols() -> tuple[sp.Symbol, ...]:
+    """Return those of the formulas below: R₀, μ = m/n and v = β² Var D."""
+    return dummy("R_0"), dummy("mu"), dummy("v")
+
+
 @cache
 def attack_rate() -> sp.Expr:
-    """Solve the final-size equation for the share infected, in R0 and SEEDS = m/n."""
+    """Solve the final-size equation for the share infected, in R₀ and μ."""
+    r0, seeds, _ = symbols()
     share = sp.Dummy("tau")
-    (root,) = sp.solve(sp.Eq(1 - share, sp.exp(-R0 * (share + SEEDS))), share)
+    (root,) = sp.solve(sp.Eq(1 - share, sp.exp(-r0 * (share + seeds))), share)
     return sp.expand(root)
 
 
 @cache
 def variance_per_susceptible() -> sp.Expr:
-    """Derive Var(Z)/n for a major outbreak, in R0, SEEDS and VARIANCE = β² Var D.
+    """Derive Var(Z)/n for a major outbreak, in R₀, μ and v.
 
     In Sellke's picture the share infected is a fixed point of two noisy maps: the pressure that
     the cases exert, and the share of thresholds below it. Linearising gives the variance.
     """
+    r0, seeds, spread = symbols()
     share, pressure, pressure_noise, threshold_noise, error = sp.symbols("t a x y e", cls=sp.Dummy)
     below = 1 - sp.exp(-pressure)
     slope = below.diff(pressure)
     (deviation,) = sp.solve(
-        sp.Eq(error, slope * (R0 * error + pressure_noise) + threshold_noise), error
+        sp.Eq(error, slope * (r0 * error + pressure_noise) + threshold_noise), error
     )
     variance = (
-        deviation.diff(pressure_noise) ** 2 * VARIANCE * (share + SEEDS)
+        deviation.diff(pressure_noise) ** 2 * spread * (share + seeds)
         + deviation.diff(threshold_noise) ** 2 * below * (1 - below)
     )  # fmt: skip
     return sp.factor(variance.subs(pressure, -sp.log(1 - share))).subs(share, attack_rate())

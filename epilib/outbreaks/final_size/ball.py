@@ -4,14 +4,14 @@ The equations are those of Ball (1986, Adv. Appl. Prob. 18); see Andersson and B
 Theorem 2.2.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-import mpmath as mp
-import sympy as sp
-
+from epilib.foundations.interrupts import mp, sp
 from epilib.foundations.precision import bits_for, confirmed
 from epilib.foundations.progress import Progress
 

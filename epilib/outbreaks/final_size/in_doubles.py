@@ -1,8 +1,7 @@
 """The final size in doubles: choosing the recursion that suits a period and a population.
 
-A period made of exponential stages has a recursion of its own. Any other needs one infective's
-offspring distribution, from which a second recursion follows; or, in a large population,
-`large_population`.
+A constant period, and one made of exponential stages, have `recursions` of their own. Any other
+period, or a large population, needs one infective's offspring distribution and `large_population`.
 """
 
 from collections.abc import Callable
@@ -34,14 +33,12 @@ def offspring_pmf(period: Period, n: int, rate: float, floor: float, largest: in
     length = binomial_mixtures.room_for(n, largest)
 
     def weighted_sum(time: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            mixture = binomial_mixtures.binomial_mixture(
-                float(n), rate * time, weights, length, floor
-            )
+        mixture = binomial_mixtures.binomial_mixture(float(n), rate * time, weights, length, floor)
         # The last entry integrates the density alone, to normalise the rest.
-        return np.append(mixture[: largest + 1], weights.sum())
+        return np.concatenate([mixture[: largest + 1], weights.sum(keepdims=True)])
 
-    integrals = quadrature.expectation(period._pieces, weighted_sum, 1e-3 * floor)
+    with np.errstate(over="ignore"):
+        integrals = quadrature.expectation(period._pieces, weighted_sum, 1e-3 * floor)
     return TruncatedPmf(integrals[:-1] / integrals[-1])
 
 
@@ -64,7 +61,9 @@ def from_first_cases(
     first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float
 ) -> TruncatedPmf:
     """Return the final size, from the law of the first cases and one later case's offspring."""
-    return large_population.final_size(first_cases, offspring, floor)
+    size = large_population.final_size(first_cases, offspring, floor)
+    # In full, nothing is dropped but what counts as underflow.
+    return size if len(size.law) - 1 > large_population.LARGEST_IN_FULL else TruncatedPmf(size.law)
 
 
 def with_negligible_loss(compute: Callable[[float], TruncatedPmf], n: int) -> TruncatedPmf:

@@ -6,13 +6,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import mpmath as mp
 import numpy as np
-import sympy as sp
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
-from epilib.foundations.symbolic import exactly, like_inputs, require_numbers, to_mpf
+from epilib.foundations.interrupts import mp, sp
+from epilib.foundations.symbolic import any_in_sympy, exactly, like_inputs, require_numbers, to_mpf
 from epilib.outbreaks.binomial_mixtures import TruncatedPmf
 from epilib.outbreaks.final_size import asymptotics, ball, in_doubles, sellke
 from epilib.outbreaks.periods.families import Constant, Exponential
@@ -65,13 +64,13 @@ class StandardSIR:
 
     @property
     def _parameters(self) -> tuple[Scalar, ...]:
-        return self.contact_rate, *self.period._values.values()
+        return self.contact_rate, *self.period._parameters
 
     @property
     def _nobody_is_infected(self) -> bool:
         lengths = [self.period.length] if isinstance(self.period, Constant) else []
-        factors = [self.susceptibles, self.infectives, self.contact_rate, *lengths]
-        return any(x.is_zero if isinstance(x, sp.Basic) else x == 0 for x in factors)
+        factors: list[Scalar] = [self.susceptibles, self.infectives, self.contact_rate, *lengths]
+        return any(x.is_zero if any_in_sympy(x) else x == 0 for x in factors)
 
     def final_size(self, *, digits: int | None = None, exact: bool = False) -> Distribution:
         """Return the law of Z, the number of susceptibles ever infected.
@@ -276,7 +275,8 @@ class StandardSIR:
     def _limit_values(self, many_infectives: bool) -> dict[sp.Symbol, sp.Expr]:
         counted = self.infectives if checks.flag("many_infectives", many_infectives) else 0
         seeds = sp.Rational(counted, max(self.susceptibles, 1))
-        return {asymptotics.R0: self._scaled_moment(1), asymptotics.SEEDS: seeds}
+        r0, mu, _ = asymptotics.symbols()
+        return {r0: self._scaled_moment(1), mu: seeds}
 
     def major_outbreak_size(self, *, many_infectives: bool = False) -> Any:
         """Return the Gaussian limit of Z in a major outbreak, as a frozen ``scipy.stats.norm``.
@@ -301,16 +301,15 @@ class StandardSIR:
                 f"{self} has no major outbreak: that needs susceptibles, infectives and R₀ above 1 "
                 "(or many_infectives=True)"
             )
-        values = self._limit_values(many_infectives) | {
-            asymptotics.VARIANCE: self._scaled_moment(2)
-        }
+        r0, _, spread = asymptotics.symbols()
+        values = self._limit_values(many_infectives) | {spread: self._scaled_moment(2)}
         if sp.oo in values.values():
             raise ValueError(
                 f"the Gaussian limit needs a period of finite variance, not {self.period}"
             )
         n = self.susceptibles
         deviation = 0.0  # to every digit, when hardly anyone can escape
-        if values[asymptotics.R0] < 700:
+        if values[r0] < 700:
             deviation = like_inputs(
                 sp.sqrt(n * asymptotics.variance_per_susceptible().xreplace(values))
             )

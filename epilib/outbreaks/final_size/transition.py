@@ -111,9 +111,9 @@ def _add_rows(
     e, f, g, h = weights[step, 4], weights[step, 5], weights[step, 6], weights[step, 7]
     for x in range(np.uint64(_whole_vectors(count))):
         j, y = np.uint64(start) + x, np.uint64(_ROWS) + x
-        mass[step + 1, j] += (
-            a * rows[0, y] + b * rows[1, y] + c * rows[2, y] + d * rows[3, y]
-        ) + (e * rows[4, y] + f * rows[5, y] + g * rows[6, y] + h * rows[7, y])
+        mass[step + 1, j] += (a * rows[0, y] + b * rows[1, y] + c * rows[2, y] + d * rows[3, y]) + (
+            e * rows[4, y] + f * rows[5, y] + g * rows[6, y] + h * rows[7, y]
+        )
 
 
 @njit(inline="always")
@@ -151,7 +151,7 @@ def _sweep(
     a row of K is made only once.
     """
     steps, last, hi = max(len(ended), 1), first + len(law), lo + len(given)
-    width = min(s + 1, last + steps * (hi + _MARGIN)) + _MARGIN
+    width = min(s + 1, last + (steps + 1) * (hi + _MARGIN)) + _MARGIN
     row, rows = np.zeros(width), np.zeros((_ROWS + 2, _ROWS + _TILE))
     weights, shares = np.zeros((steps, _ROWS)), np.zeros(_ROWS + 1)
     # remaining[block] bounds all the mass that will act from there or beyond.
@@ -253,18 +253,18 @@ class Transitions:
         """Let len(ended) cases act, after the first `at` have; fill in the chances of ending."""
         return self._swept(law, row, at, self.floor, ended)
 
-    def _floor_for(self, row: Band) -> float:
-        """Return a floor that adds little to what the row has lost already."""
-        return max(self.floor, row.dropped / (32 * (row.end - row.first)))
+    def _floor_for(self, row: Band, counts: int) -> float:
+        """Return a floor that, trimmed at so many counts, adds little to what the row has lost."""
+        return max(self.floor, row.dropped / (16 * counts))
 
     def moved(self, row: Band, at: int, target: int) -> Band:
         """Return the row for the count `target`, from that for `at`."""
         if target == at:
             return row
-        certain, gap, floor = Band(np.ones(1), target), target - at, self._floor_for(row)
+        certain, gap, span, s = Band(np.ones(1), target), target - at, row.end - at, self.n - at
+        floor = self._floor_for(row, span + gap)
         # The order in which two groups infect does not matter. If the row goes first, what is
         # carried along is their overlap, a narrow hypergeometric law.
-        span, s = row.end - at, self.n - at
         variance = span * gap * (s - gap) / s**2 / 2
         overlap = 2 * math.sqrt(-2 * math.log(floor) * variance) + _MARGIN
         if span * overlap < gap * len(row.values) * (1 - gap / s / 2):
@@ -275,4 +275,4 @@ class Transitions:
         """Return the law once the row's infectives have acted."""
         if law.first - at > _TILE:
             row, at = self.moved(row, at, law.first), law.first
-        return self._swept(law, row, at, self._floor_for(row), _NO_END)
+        return self._swept(law, row, at, self._floor_for(row, law.end + row.end - 2 * at), _NO_END)

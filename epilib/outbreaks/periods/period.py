@@ -8,19 +8,20 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Self
 
-import mpmath as mp
 import numpy as np
-import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from epilib.foundations import checks
 from epilib.foundations.checks import Scalar, Seed
+from epilib.foundations.interrupts import mp, sp
 from epilib.foundations.precision import confirmed
 from epilib.foundations.symbolic import (
+    any_in_sympy,
     compiled,
+    dummy,
     exactly,
     require_numbers,
     symbols_in,
@@ -30,12 +31,8 @@ from epilib.foundations.symbolic import (
 from epilib.outbreaks.binomial_mixtures import pmf_by_differences
 from epilib.outbreaks.periods import quadrature
 
-# The variables of every period's formulas; dummies, so that no user's symbol can clash.
-TIME = sp.Dummy("t", positive=True)
-RATE = sp.Dummy("s", positive=True)
-
 _MOST_SAMPLES = 10**8
-_TRIAL_VALUES = (sp.Rational(3, 7), sp.Rational(17, 7), sp.Integer(3), sp.Rational(-3, 7))
+_TRIAL_VALUES = (Fraction(3, 7), Fraction(17, 7), Fraction(3), Fraction(-3, 7))
 _TOLERANCE = 1e-9  # on the total probability
 
 
@@ -98,13 +95,18 @@ class Period(abc.ABC):
     def _values(self) -> dict[sp.Symbol, Scalar]:
         """The parameters of the formulas below, with their values."""
 
+    @property
+    def _parameters(self) -> tuple[Scalar, ...]:
+        """Those values alone."""
+        return tuple(self._values.values())
+
     @abc.abstractmethod
     def _density(self) -> sp.Expr:
-        """Return the density in TIME and the parameters."""
+        """Return the density in dummy("t") and the parameters."""
 
     @abc.abstractmethod
     def _transform(self) -> sp.Expr | None:
-        """Return the transform in RATE and the parameters, if it has a closed form."""
+        """Return the transform in dummy("s") and the parameters, if it has a closed form."""
 
     @abc.abstractmethod
     def _moments(self, order: int) -> Scalar:
@@ -141,7 +143,7 @@ class Period(abc.ABC):
     @property
     def free_symbols(self) -> set[sp.Symbol]:
         """The symbols that still lack a value."""
-        return symbols_in(*self._values.values())
+        return symbols_in(*self._parameters)
 
     def _filled(
         self, formula: sp.Expr, variables: dict[sp.Symbol, Scalar] | None = None
@@ -151,9 +153,9 @@ class Period(abc.ABC):
 
     def density(self, t: Any) -> Any:
         """Return the density at t > 0: a formula for a symbol, floats for a number or an array."""
-        if isinstance(t, sp.Basic) or self.free_symbols:
+        if any_in_sympy(t) or self.free_symbols:
             t = checks.real("t", t, 0, exclusive=True, symbolic=True)
-            return self._filled(self._density(), {TIME: t})
+            return self._filled(self._density(), {dummy("t"): t})
         times = checks.floats("t", t)
         if not self._pieces:
             raise ValueError(f"{self} has no density that is a function")
@@ -174,12 +176,12 @@ class Period(abc.ABC):
         A SymPy argument gives a formula, which is an unevaluated integral if there is no closed
         form. An mpmath number gives one at the current precision; numbers and arrays give floats.
         """
-        if isinstance(s, sp.Basic) or self.free_symbols:
+        if any_in_sympy(s) or self.free_symbols:
             s = exactly(checks.real("s", s, 0, symbolic=True))
             if s.is_zero:
                 return sp.S.One
             if (transform := self._transform()) is not None:
-                return self._filled(transform, {RATE: s})
+                return self._filled(transform, {dummy("s"): s})
             t = sp.Dummy("t", positive=True)
             return sp.Integral(sp.exp(-s * t) * self.density(t), (t, 0, sp.oo))
         if isinstance(s, mp.mpf):
@@ -226,8 +228,8 @@ class Period(abc.ABC):
         return infection / mass, slope / mass
 
     def _laplace_in_mpmath(self, s: mp.mpf) -> mp.mpf:
-        evaluate = compiled(self._transform(), (RATE, *self._values), "mpmath")
-        values = list(map(to_mpf, self._values.values()))
+        evaluate = compiled(self._transform(), (dummy("s"), *self._values), "mpmath")
+        values = list(map(to_mpf, self._parameters))
         try:
             return mp.re(evaluate(s, *values)) if s else mp.mpf(1)
         except ZeroDivisionError:  # 0/0 at a removable singularity: step just off it
@@ -243,7 +245,7 @@ class Period(abc.ABC):
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
         """Return `size` independent periods."""
-        require_numbers("sample", *self._values.values())
+        require_numbers("sample", *self._parameters)
         return self._draw((checks.whole("size", size, high=_MOST_SAMPLES),), checks.generator(rng))
 
     @abc.abstractmethod
@@ -275,7 +277,7 @@ class _UserPeriod(Period):
             raise TypeError(
                 f"the variable must be a SymPy symbol, not {checks.shown(self.variable)}"
             )
-        if self.expr.atoms(AppliedUndef) or not self.expr.has(self.variable):
+        if self.expr.atoms(sp.core.function.AppliedUndef) or not self.expr.has(self.variable):
             raise ValueError(
                 f"expr must be an explicit formula in {self.variable} (the very same symbol, "
                 f"with the same assumptions), not {self.expr}"
@@ -296,7 +298,8 @@ class _UserPeriod(Period):
     def _check_some_member(self) -> None:
         """Accept a family if it is a law at some trial values; `subs` checks the real ones."""
         symbols = sorted(self.free_symbols, key=str)
-        allowed = [[v for v in _TRIAL_VALUES if sp.check_assumptions(v, s)] for s in symbols]
+        trials = list(map(exactly, _TRIAL_VALUES))
+        allowed = [[v for v in trials if sp.check_assumptions(v, s)] for s in symbols]
         problem = "no trial values meet their assumptions"
         for values in itertools.islice(itertools.product(*allowed), 12):
             try:
@@ -339,12 +342,12 @@ class DensityPeriod(_UserPeriod):
     """A period given by its density."""
 
     def _density(self) -> sp.Expr:
-        return self.expr.subs(self.variable, TIME)
+        return self.expr.subs(self.variable, dummy("t"))
 
     @cached_property
     def _pieces(self) -> list[quadrature.Piece]:
-        parts = quadrature.smooth_pieces(self._density(), TIME)
-        return [quadrature.Piece(part, TIME, low, high, {}) for part, low, high in parts]
+        parts = quadrature.smooth_pieces(self._density(), dummy("t"))
+        return [quadrature.Piece(functools.partial(quadrature.Formula, *part)) for part in parts]
 
     def _check(self) -> None:
         if self.expr.has(sp.DiracDelta):
@@ -365,9 +368,9 @@ class DensityPeriod(_UserPeriod):
         def derive() -> sp.Expr:
             parts = [(density, 0, sp.oo)]
             if not self.free_symbols:
-                parts = quadrature.smooth_pieces(density, TIME)
+                parts = quadrature.smooth_pieces(density, dummy("t"))
             integral, mass = (
-                sum(sp.integrate(f * part, (TIME, low, high)) for part, low, high in parts)
+                sum(sp.integrate(f * part, (dummy("t"), low, high)) for part, low, high in parts)
                 for f in (function, 1)
             )
             # A mass that is off by a rounding error would swamp the smallest probabilities.
@@ -379,12 +382,12 @@ class DensityPeriod(_UserPeriod):
 
     @cached_property
     def _closed_form(self) -> sp.Expr | None:
-        formula = self._integral(sp.exp(-RATE * TIME))
+        formula = self._integral(sp.exp(-dummy("s") * dummy("t")))
         if formula is None or self.free_symbols:
             return formula
         # SymPy's integrals are now and then wrong, or right on one branch only.
         for s in (sp.Rational(3, 13), sp.Rational(47, 11)):
-            if not _agree(formula.subs(RATE, s), self._laplace_in_doubles(float(s))[0]):
+            if not _agree(formula.subs(dummy("s"), s), self._laplace_in_doubles(float(s))[0]):
                 return None
         return formula
 
@@ -392,7 +395,7 @@ class DensityPeriod(_UserPeriod):
         return self._closed_form
 
     def _derive_moment(self, order: int) -> sp.Expr:
-        formula = self._integral(TIME**order)
+        formula = self._integral(dummy("t") ** order)
         if self.free_symbols:
             if formula is None:
                 require_numbers("with no closed form, this moment", *self.free_symbols)
@@ -421,14 +424,14 @@ class LaplacePeriod(_UserPeriod):
     @cached_property
     def _normalised(self) -> sp.Expr:
         """The transform, with any rounding error in its total divided out."""
-        formula = self.expr.subs(self.variable, RATE)
+        formula = self.expr.subs(self.variable, dummy("s"))
         if self.free_symbols:
             return formula
-        total = formula.subs(RATE, 0)
+        total = formula.subs(dummy("s"), 0)
         if not total.is_finite:
-            total = within_budget(lambda: sp.limit(formula, RATE, 0))
+            total = within_budget(lambda: sp.limit(formula, dummy("s"), 0))
         if total is None or not total.is_comparable:
-            near = formula.evalf(50, {RATE: sp.Rational(1, 10**200)}, 1000)
+            near = formula.evalf(50, {dummy("s"): sp.Rational(1, 10**200)}, 1000)
             total = sp.S.One if abs(near - 1) < 1e-45 else None
         if total is None or not abs(total - 1) < _TOLERANCE:
             raise ValueError("its limit at 0 is not 1")
@@ -454,16 +457,17 @@ class LaplacePeriod(_UserPeriod):
             ) from None
 
     def _is_positive_at(self, s: mp.mpf) -> bool:
-        value = self._transform().evalf(15, {RATE: exactly(s) * sp.Rational(1000, 997)}, 5000)
+        value = self._transform().evalf(15, {dummy("s"): exactly(s) * sp.Rational(1000, 997)}, 5000)
         return bool(sp.re(value) > 1e10 * abs(sp.im(value)))
 
     def _derive_moment(self, order: int) -> sp.Expr:
-        slope = (-1) ** order * self._transform().diff(RATE, order)
-        moment = within_budget(lambda: sp.limit(slope, RATE, 0))
+        s = dummy("s")
+        slope = (-1) ** order * self._transform().diff(s, order)
+        moment = within_budget(lambda: sp.limit(slope, s, 0))
         if moment is not None and not moment.has(sp.Limit, sp.nan):
             return moment
         require_numbers("with no closed form, this moment", *self.free_symbols)
-        near, nearer = (slope.evalf(20, {RATE: sp.Rational(1, 10**k)}, 2000) for k in (60, 120))
+        near, nearer = (slope.evalf(20, {s: sp.Rational(1, 10**k)}, 2000) for k in (60, 120))
         return sp.Float(nearer, 14) if _agree(nearer, float(near)) else sp.oo
 
     def _latex(self) -> str:

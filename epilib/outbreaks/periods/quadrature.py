@@ -7,75 +7,81 @@ Each smooth piece of the density is stretched over the whole line, t = t(u) with
 digits whenever its step is halved. All weights are positive.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
-import mpmath as mp
 import numpy as np
-import sympy as sp
-from scipy import interpolate, optimize
 
+from epilib.foundations.checks import Scalar
+from epilib.foundations.interrupts import interpolate, mp, optimize, sp
 from epilib.foundations.progress import Progress
-from epilib.foundations.symbolic import compiled, exactly, to_mpf
+from epilib.foundations.symbolic import compiled, dummy, exactly, to_mpf
 
-_U = sp.Dummy("u", real=True)
 _COARSEST = 0.25
 _NEGLIGIBLE_LOG_WEIGHT = -720.0
 _MOST_NODES = 2**20
 _MOST_MPMATH_NODES = 2**17
 
 
+class Formula(NamedTuple):
+    """A density in dummy("t") on an interval where it is smooth, and its parameters' values."""
+
+    density: sp.Expr
+    low: sp.Expr
+    high: sp.Expr
+    values: tuple[tuple[sp.Symbol, Scalar], ...] = ()
+
+
 @lru_cache(maxsize=64)
-def _stretched(density: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> tuple[sp.Expr, ...]:
-    """Return t(u), the weight f(t) dt/du, and the weight's logarithm."""
-    time = low + sp.exp(_U) if high == sp.oo else low + (high - low) / (1 + sp.exp(-_U))
-    weight = density.subs(t, time) * time.diff(_U)
-    log_weight = sp.expand_log(sp.log(weight), force=True)
-    # Γ(1000) overflows a double, and its logarithm does not.
-    log_weight = log_weight.replace(
-        lambda part: isinstance(part, sp.log) and isinstance(part.args[0], sp.gamma),
-        lambda part: sp.loggamma(part.args[0].args[0]),
-    )
-    return time, weight, log_weight
+def _stretched(density: sp.Expr, low: sp.Expr, high: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """Return t(u) and the weight f(t) dt/du."""
+    u = dummy("u", "real")
+    time = low + sp.exp(u) if high == sp.oo else low + (high - low) / (1 + sp.exp(-u))
+    return time, density.subs(dummy("t"), time) * time.diff(u)
 
 
 class Piece:
     """A density on an interval where it is smooth.
 
-    `values` gives numbers for its parameters. `bulk` is the centre and width of its mass in u;
-    without it the piece is searched, and is only ever evaluated in mpmath.
+    `bulk` is the centre and width of its mass in u; without it the piece is searched. `in_doubles`
+    takes u - centre to t and the weight's logarithm, and then `formula` is called only for many
+    digits; without it the piece is evaluated in mpmath.
     """
 
     def __init__(
         self,
-        density: sp.Expr,
-        t: sp.Symbol,
-        low: sp.Expr,
-        high: sp.Expr,
-        values: dict[sp.Symbol, sp.Expr],
+        formula: Callable[[], Formula],
         bulk: tuple[float, float] | None = None,
+        in_doubles: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
-        time, weight, log_weight = _stretched(density, t, low, high)
-        self._arguments, self._values = (_U, *values), tuple(values.values())
-        self._formulas, self._log_formulas = (time, weight), (time, log_weight)
-        self._inner_ends = (low != 0, high != sp.oo)
+        self._formula, self._in_doubles = formula, in_doubles
         self._numbers: dict[int, list[mp.mpf]] = {}
         self._nodes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.least_level = 3  # a coarser rule might step over a peak
         self._one_mode = bulk is not None
         self.centre, self.width = bulk or self._find_bulk()
-        self.in_doubles = bulk is not None and self._doubles_suffice()
+
+    @cached_property
+    def _symbolic(self) -> tuple:
+        """The stretched formulas, their arguments and values, and which ends are inner."""
+        density, low, high, values = self._formula()
+        arguments = dummy("u", "real"), *dict(values)
+        return _stretched(density, low, high), arguments, values, (low != 0, high != sp.oo)
 
     def _at(self, u: mp.mpf) -> tuple[mp.mpf, mp.mpf]:
         """Return t and the weight, at the current precision."""
+        formulas, arguments, values, inner_ends = self._symbolic
         # Near an end the density may subtract nearly equal numbers.
-        spare = int(1.5 * abs(u)) if self._inner_ends[u > 0] else min(int(1.5 * abs(u)), 320)
+        spare = int(1.5 * abs(u)) if inner_ends[u > 0] else min(int(1.5 * abs(u)), 320)
         with mp.workprec(mp.mp.prec + 64 * (spare // 64 + 1)):
             if mp.mp.prec not in self._numbers:
-                self._numbers[mp.mp.prec] = [to_mpf(value) for value in self._values]
-            evaluate = compiled(self._formulas, self._arguments, "mpmath")
+                self._numbers[mp.mp.prec] = [to_mpf(value) for _, value in values]
+            evaluate = compiled(formulas, arguments, "mpmath")
             time, weight = map(mp.mpmathify, evaluate(u, *self._numbers[mp.mp.prec]))
         if mp.im(weight) or mp.re(weight) < -1e-90 or not mp.isfinite(weight):
             raise ValueError(
@@ -112,14 +118,6 @@ class Piece:
             width /= 2
         return float(centre), width
 
-    def _by_numpy(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        evaluate = compiled(self._log_formulas, self._arguments, "numpy")
-        with np.errstate(all="ignore"):
-            time, log_weight = evaluate(
-                self.centre + self.width * np.sinh(x), *map(float, self._values)
-            )
-            return time, np.exp(log_weight) * self.width * np.cosh(x)
-
     def _by_mpmath(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs = np.empty((2, len(x)))
         with mp.workprec(100), Progress("tabulating the density", len(x)) as progress:
@@ -128,13 +126,21 @@ class Piece:
                 progress.advance()
         return pairs[0], pairs[1]
 
-    def _doubles_suffice(self) -> bool:
-        x = np.array([-1.7, -0.6, 0.1, 0.7, 1.3])
-        return bool(np.allclose(self._by_numpy(x), self._by_mpmath(x), rtol=2e-12, atol=0))
-
+    @np.errstate(all="ignore")
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        time, weight = self._by_numpy(x) if self.in_doubles else self._by_mpmath(x)
+        if self._in_doubles:
+            time, log_weight = self._in_doubles(self.width * np.sinh(x))
+            weight = np.exp(log_weight) * self.width * np.cosh(x)
+        else:
+            time, weight = self._by_mpmath(x)
         return np.minimum(time, 1e300), np.nan_to_num(weight)
+
+    @np.errstate(all="ignore")
+    def _log_weight(self, x: float) -> float:
+        if self._in_doubles:
+            log_weight = self._in_doubles(np.array([self.width * math.sinh(x)]))[1][0]
+            return log_weight + math.log(self.width * math.cosh(x))
+        return mp.log(self.node(x)[1])
 
     def reach(self, log_weight: float) -> tuple[int, int]:
         """Return, in coarsest steps, how far out the weights stay above exp(log_weight)."""
@@ -147,7 +153,7 @@ class Piece:
                 if abs(step) > 160:
                     raise ValueError("expr is not a density: its integral does not converge")
                 x = step * _COARSEST
-                if mp.log(self.node(x)[1]) > log_weight:
+                if self._log_weight(x) > log_weight:
                     last = step
                 elif self._one_mode or self.width * math.sinh(abs(x)) > 4:
                     break
@@ -162,7 +168,7 @@ class Piece:
         """Return t and f(t) dt/dx at the nodes that halving the step `level` times adds."""
         if level not in self._nodes:
             x = _new_points(self._span, level)
-            if 2 * len(x) > (_MOST_NODES if self.in_doubles else _MOST_MPMATH_NODES):
+            if 2 * len(x) > (_MOST_NODES if self._in_doubles else _MOST_MPMATH_NODES):
                 raise ValueError(
                     "quadrature does not converge for this period. If its density has a kink, a "
                     "jump or a narrow second peak, split it there with sympy.Piecewise"
