@@ -9,6 +9,7 @@ CASES = [
     (epi.Gamma(2, 2), 2),
     (epi.Constant(), 0.5),
     (epi.Constant(), 5),
+    (epi.Constant(), 500),
     (epi.Uniform(), 2),
     (epi.Gamma(0.05, 0.05), 2),
     (epi.Gamma(1000, 1000), 1),

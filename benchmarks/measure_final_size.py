@@ -1,26 +1,43 @@
-"""Speed of StandardSIR.final_size(), side by side with the usual methods."""
+"""Speed of StandardSIR.final_size(), side by side with the usual methods.
 
+Name the folder of another checkout, and its first call is timed in turn with this one's.
+"""
+
+import functools
 import itertools
 import math
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
+import sympy as sp
 from numba import njit
 from timing import seconds
 
 import epilib as epi
 
-COURSE = [
+CLOSED_FORMS = [
     (epi.Exponential(), lambda s: 1 / (1 + s)),
     (epi.Gamma(2, 2), lambda s: (2 / (2 + s)) ** 2),
     (epi.Constant(), lambda s: mp.exp(-s)),
+    (epi.Uniform(), lambda s: -mp.expm1(-2 * s) / (2 * s) if s else mp.mpf(1)),
 ]
-OTHERS = [epi.Uniform(), epi.LogNormal(), epi.Weibull(), epi.Gamma(0.05, 0.05), epi.LogNormal(0, 1)]
+T = sp.Symbol("t", positive=True)
+OTHERS = [
+    epi.LogNormal(),
+    epi.Weibull(),
+    epi.Gamma(0.05, 0.05),
+    epi.Weibull(0.5, 0.5),
+    epi.LogNormal(0, 1),
+    epi.Period.from_density(9 * 8**9 / (8 + T) ** 10, T),
+]
+FIRST_CALLS = ["Exponential()", "Constant()", "Gamma()", "Uniform()", "LogNormal()", "Weibull()"]
 NEW_RATES = (2 + 1e-6 * i for i in itertools.count())
 
 
@@ -62,7 +79,7 @@ def black_ross(n, rate):
     return law
 
 
-def first_call(period, n, cache):
+def first_call(period, n, checkout, cache):
     """Time the import and first call in a new process."""
     code = (
         "import time; began = time.perf_counter(); import epilib as epi; "
@@ -70,14 +87,16 @@ def first_call(period, n, cache):
         "print(time.perf_counter() - began)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+    return float(
+        subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=checkout)
+    )
 
 
 def main():
     """Print the tables."""
     os.environ["EPILIB_PROGRESS"] = "0"
     print(f"Against forward substitution in mpmath (backend: {mp.libmp.BACKEND})")
-    for (period, transform), n in itertools.product(COURSE, (200, 1000)):
+    for (period, transform), n in itertools.product(CLOSED_FORMS, (200, 1000)):
         baseline = np.array(forward_substitution(200, transform), float)
         model = epi.StandardSIR(susceptibles=200, contact_rate=2, period=period)
         np.testing.assert_allclose(baseline, model.final_size().probabilities, rtol=1e-10)
@@ -86,24 +105,31 @@ def main():
         print(f"| {period} | {n:,} | {slow:.3g} s | {1e3 * fast:.2g} ms | {slow / fast:,.0f}× |")
 
     np.testing.assert_allclose(
-        black_ross(3000, 2.0), ours(3000, COURSE[0][0]).probabilities, atol=1e-4
+        black_ross(3000, 2.0), ours(3000, CLOSED_FORMS[0][0]).probabilities, atol=1e-4
     )
     rival = seconds(black_ross, 100_000, 2.0)
     print(f"\nn = 10,000, n = 100,000, their ratio, and the lead over Black-Ross ({rival:.1f} s)")
-    for period in [period for period, _ in COURSE] + OTHERS:
+    for period in [period for period, _ in CLOSED_FORMS] + OTHERS:
         small, large = seconds(ours, 10_000, period, repeats=5), seconds(ours, 100_000, period)
         print(
             f"| {period} | {small:.2g} s | {large:.2g} s "
             f"| {large / small:.0f} | {rival / large:.1f}× |"
         )
+    print(f"LogNormal(-2, 2) at n = 5,000: {seconds(ours, 5000, epi.LogNormal(-2, 2)):.1f} s")
     print(f"Peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
     print(f"n = 1,000,000, exponential: {seconds(ours, 10**6, epi.Exponential()):.1f} s")
 
     print("\nImport and first call, with a cold and a warm compile cache")
-    for period, n in [("Exponential()", 200), ("Constant()", 200), ("Constant()", 10_000)]:
+    checkouts = [Path(epi.__file__).parents[1], *sys.argv[1:]]
+    for period, n in itertools.product(FIRST_CALLS, (200, 10_000)):
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = first_call(period, n, cache), first_call(period, n, cache)
-        print(f"| {period} | {n:,} | {cold:.1f} s | {warm:.1f} s |")
+            calls = [
+                functools.partial(first_call, period, n, checkout, f"{cache}/{i}")
+                for i, checkout in enumerate(checkouts)
+            ]
+            times = zip(*([call() for call in calls] for _ in range(4)), strict=True)
+            cells = [f"{cold:.1f} s | {statistics.median(warm):.2f} s" for cold, *warm in times]
+        print(f"| {period} | {n:,} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

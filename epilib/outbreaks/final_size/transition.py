@@ -223,6 +223,11 @@ def _sweep(
     return after, lo, lost + trimmed / LIFT
 
 
+def _scratch(steps: int, counts: int) -> np.ndarray:
+    # An odd number of cache lines to a step spreads the steps over the processor's cache.
+    return np.zeros((steps + 1, _whole_vectors.py_func(counts + _MARGIN) + _VECTOR // 2))
+
+
 class Transitions:
     """Pushes in a population of n, which drop what is below `floor`.
 
@@ -231,7 +236,7 @@ class Transitions:
 
     def __init__(self, n: int, floor: float) -> None:
         self.n, self.floor = n, floor
-        self._mass = np.empty((0, 0))
+        self._for_one, self._for_many = _scratch(1, n + 1), np.empty((0, 0))
 
     def band(self, law: np.ndarray, dropped: float) -> Band:
         """Return a law on 0..n without its negligible ends."""
@@ -240,17 +245,19 @@ class Transitions:
         return Band(values[lo:hi], lo, dropped + lost).normalised()
 
     def _swept(self, law: Band, row: Band, at: int, floor: float, ended: np.ndarray) -> Band:
-        if len(self._mass) <= max(len(ended), 1):
-            # A width that is no multiple of 16 spreads the steps over the processor's cache.
-            self._mass = np.zeros((max(len(ended), 1) + 1, (self.n + 3 * _VECTOR) // 8 * 8 | 8))
+        mass = self._for_many if len(ended) else self._for_one
         values, first, lost = _sweep(
             law.values, law.first - at, row.values, row.first - at, row.dropped, self.n - at,
-            ended, self._mass, floor,
+            ended, mass, floor,
         )  # fmt: skip
         return Band(values, first + at, law.dropped + lost)
 
     def one_at_a_time(self, law: Band, row: Band, at: int, ended: np.ndarray) -> Band:
         """Let len(ended) cases act, after the first `at` have; fill in the chances of ending."""
+        steps = len(ended)
+        counts = min(self.n + 1, law.end + steps * (row.end - at + _MARGIN)) - at
+        if len(self._for_many) <= steps or self._for_many.shape[1] < counts + _MARGIN:
+            self._for_many = _scratch(steps, min(2 * counts, self.n + 1 - at))
         return self._swept(law, row, at, self.floor, ended)
 
     def _floor_for(self, row: Band, counts: int) -> float:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -26,6 +27,7 @@ _COARSEST = 0.25
 _NEGLIGIBLE_LOG_WEIGHT = -720.0
 _MOST_NODES = 2**20
 _MOST_MPMATH_NODES = 2**17
+_CHECKED_NODES = 256
 
 
 class Formula(NamedTuple):
@@ -50,7 +52,7 @@ class Piece:
 
     `bulk` is the centre and width of its mass in u; without it the piece is searched. `in_doubles`
     takes u - centre to t and the weight's logarithm, and then `formula` is called only for many
-    digits; without it the piece is evaluated in mpmath.
+    digits; without it the piece is evaluated in mpmath, or checked against that.
     """
 
     def __init__(
@@ -126,11 +128,32 @@ class Piece:
                 progress.advance()
         return pairs[0], pairs[1]
 
+    def _by_numpy_where_it_agrees(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `_by_mpmath` does, but call it only where doubles cancel or overflow."""
+        formulas, arguments, values, _ = self._symbolic
+        u, numbers = self.centre + self.width * np.sinh(x), [float(value) for _, value in values]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                pairs = np.array(compiled(formulas, arguments, "numpy")(u, *numbers))
+            pairs = pairs.astype(float, casting="safe")
+        except (ArithmeticError, NameError, NotImplementedError, TypeError, ValueError):
+            return self._by_mpmath(x)
+        pairs[1] *= self.width * np.cosh(x)
+        checked = np.linspace(0, len(x) - 1, _CHECKED_NODES).astype(int)
+        agree = np.isclose(pairs[:, checked], self._by_mpmath(x[checked]), 1e-13, 1e-305).all(0)
+        # One node may agree by luck, so three on each side must.
+        doubted = np.convolve(~agree, np.ones(6), "same")[checked.searchsorted(range(len(x)))] > 0
+        doubted |= ~((pairs >= 0) & np.isfinite(pairs)).all(0)
+        pairs[:, doubted] = self._by_mpmath(x[doubted])
+        return pairs[0], pairs[1]
+
     @np.errstate(all="ignore")
-    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(self, x: np.ndarray, quickly: bool = False) -> tuple[np.ndarray, np.ndarray]:
         if self._in_doubles:
             time, log_weight = self._in_doubles(self.width * np.sinh(x))
             weight = np.exp(log_weight) * self.width * np.cosh(x)
+        elif quickly and len(x) > 2 * _CHECKED_NODES:
+            time, weight = self._by_numpy_where_it_agrees(x)
         else:
             time, weight = self._by_mpmath(x)
         return np.minimum(time, 1e300), np.nan_to_num(weight)
@@ -173,7 +196,7 @@ class Piece:
                     "quadrature does not converge for this period. If its density has a kink, a "
                     "jump or a narrow second peak, split it there with sympy.Piecewise"
                 )
-            self._nodes[level] = self._evaluate(x)
+            self._nodes[level] = self._evaluate(x, quickly=True)
         return self._nodes[level]
 
     def rough_mass(self) -> float:

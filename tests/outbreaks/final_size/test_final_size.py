@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import epilib as epi
 from epilib.outbreaks.binomial_mixtures import FULL_FLOOR
 from epilib.outbreaks.final_size import in_doubles, large_population
+from epilib.outbreaks.final_size.transition import Band, Transitions
 
 t, s, lam = sp.symbols("t s lambda", positive=True)
 
@@ -127,13 +129,77 @@ def test_the_promise_holds_deep_in_the_tails(period):
 
 
 @pytest.mark.parametrize("rate", [0.5, 2, 500])
-def test_four_routes_agree_at_2000(rate):
+def test_four_routes_agree_at_2000(rate, monkeypatch):
     black_ross = model(2000, rate, m=3).final_size().probabilities
     for same in (epi.Weibull(1, 1), epi.Period.from_laplace(1 / (1 + s), s)):
         assert_promise(model(2000, rate, same, m=3).final_size().probabilities, black_ross)
+    monkeypatch.setattr(large_population, "LARGEST_IN_FULL", 0)  # so that it takes strides
     row = in_doubles.offspring_pmf(epi.Exponential(), 2000, rate / 2000, FULL_FLOOR, 2000)
     start = large_population.together(row, 3, FULL_FLOOR)
     assert_promise(large_population.final_size(start, row, FULL_FLOOR).law, black_ross)
+
+
+@given(n=st.integers(1, 2000), log_m=st.floats(0, 4), log_rate=st.floats(-3, 3))
+@example(n=2000, log_m=0, log_rate=2.7)
+@example(n=2000, log_m=3, log_rate=0.2)
+@settings(max_examples=25)
+def test_the_random_graph_agrees_with_cases_who_act_in_turn(n, log_m, log_rate):
+    m, rate = int(10**log_m), 10**log_rate
+    rows = (
+        in_doubles.offspring_pmf(epi.Constant(length), n, rate / n, FULL_FLOOR, n)
+        for length in (m, 1)
+    )
+    in_turn = in_doubles.from_first_cases(*rows, FULL_FLOOR).law
+    assert_promise(model(n, rate, epi.Constant(), m).final_size().probabilities, in_turn)
+
+
+@pytest.mark.parametrize("target", [1, 13, 700, 9_000, 19_999, 20_000])
+def test_a_row_is_moved_by_short_steps_or_in_one_jump(target):
+    n, chances = 20_000, np.array([[1e-4], [0.3]])
+
+    def row(at):
+        return stats.binom.pmf(np.arange(n + 1) - at, n - at, chances).mean(axis=0)
+
+    chain, computed = Transitions(n, 1e-40), np.zeros(n + 1)
+    moved = chain.moved(chain.band(row(0), 0.0), 0, target)
+    computed[moved.first : moved.end] = moved.values
+    np.testing.assert_allclose(computed, row(target), rtol=1e-11, atol=1e-37)
+
+
+@given(
+    n=st.integers(1, 600),
+    steps=st.integers(1, 40),
+    log_rate=st.floats(-2, 1),
+    period=st.sampled_from([epi.Constant(), epi.LogNormal(-2, 2), AWKWARD[0]]),
+)
+@settings(max_examples=40)
+def test_a_sweep_counts_all_that_a_coarse_floor_drops(n, steps, log_rate, period):
+    law = in_doubles.offspring_pmf(period, n, 10**log_rate / n, FULL_FLOOR, n).law
+    ended, row = np.zeros(min(steps, n + 1)), Band(law, 0)
+    after = Transitions(n, 1e-9).one_at_a_time(row, row, 0, ended)
+    missing = 1 - ended.sum() - after.values.sum()
+    assert -1e-13 < missing < after.dropped + 1e-13 < 1e-4
+
+
+def test_a_heavy_tail_in_strides_agrees_with_keeping_every_state(monkeypatch):
+    outbreak = model(2100, 2, epi.LogNormal(0, 1), m=2)
+    law = outbreak.final_size()
+    monkeypatch.setattr(large_population, "LARGEST_IN_FULL", 2100)
+    truth = outbreak.final_size().probabilities
+    np.testing.assert_allclose(law.probabilities, truth, rtol=1e-11, atol=law.dropped_mass)
+
+
+def test_doubles_load_no_library_that_they_do_not_need():
+    code = (
+        "import sys, epilib as epi\n"
+        "for period in 'Constant Exponential Gamma LogNormal Uniform Weibull'.split():\n"
+        "    for n in 5, 2001:\n"
+        "        options = {'contact_rate': 2, 'period': getattr(epi, period)()}\n"
+        "        repr(epi.StandardSIR(susceptibles=n, **options).final_size())\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"sympy", "mpmath", "scipy.optimize", "scipy.interpolate", "pandas"} & set(loaded)
 
 
 @pytest.mark.parametrize("period", COURSE.values(), ids=repr)

@@ -78,6 +78,36 @@ def test_many_digit_quadrature_against_a_closed_form():
         assert abs(epi.Weibull(0.5, 1).laplace(mp.mpf(3)) / closed - 1) < 1e-58
 
 
+@pytest.mark.parametrize(
+    "period",
+    [
+        *(period for period, _ in PEERS[:6]),
+        *(epi.Gamma(shape, 3) for shape in (0.01, 999, 1000, 1e15)),
+        epi.LogNormal(-3, 1e-6),
+        epi.Uniform(0.999, 1.001),
+        epi.Weibull(0.1, 2),
+    ],
+    ids=repr,
+)
+def test_the_weights_in_doubles_are_those_of_the_formula(period):
+    (piece,) = period._pieces
+    x = np.linspace(-3, 2, 23)
+    # The formula's centre is rounded, which moves a narrow density by more than its last digit.
+    tolerance = 1e-11 + 1e-13 * abs(piece.centre) / piece.width
+    np.testing.assert_allclose(piece._evaluate(x), piece._by_mpmath(x), rtol=tolerance, atol=1e-300)
+
+
+@pytest.mark.parametrize(
+    "density", [24 / (2 + t) ** 4, 2 * (sp.exp(-t) - sp.exp(-2 * t)), sp.expint(1, t)], ids=str
+)
+def test_doubles_stand_in_for_a_users_density_only_where_they_are_right(density):
+    (piece,) = epi.Period.from_density(density, t)._pieces
+    x = np.linspace(-6.5, 2, 600)
+    np.testing.assert_allclose(
+        piece._evaluate(x, quickly=True), piece._by_mpmath(x), rtol=1e-12, atol=1e-300
+    )
+
+
 def test_transforms_survive_cancellation_and_extremes():
     assert epi.Uniform().laplace([0, 1e-200]).tolist() == [1, 1]
     assert epi.Gamma(1000, 1000).laplace(500) == pytest.approx(1.5**-1000, rel=1e-12, abs=0)
