@@ -30,6 +30,12 @@ _EXPM1_SERIES = [1 / math.factorial(power) for power in range(12, 1, -1)]
 _Nodes = tuple[np.ndarray, np.ndarray]
 
 
+def _grown(start: float, z: np.ndarray, rate: float = 1.0) -> np.ndarray:
+    """Return start × exp(z) / rate. Logarithms would cost digits, so they serve only far out."""
+    far_out = np.exp(math.log(start) - math.log(rate) + z)
+    return np.where(abs(z) < 600, start * np.exp(z) / rate, far_out)
+
+
 @dataclass(frozen=True)
 class _Family(Period):
     _symbols: ClassVar[tuple[tuple[str, str], ...]]  # a name and a sign for each field, in order
@@ -159,7 +165,7 @@ class Exponential(_Family):
         return -math.log(self.rate), 1.0
 
     def _in_doubles(self, z: np.ndarray) -> _Nodes:
-        return np.exp(z) / float(self.rate), z - np.exp(z)
+        return _grown(1.0, z, float(self.rate)), z - np.exp(z)
 
     def _stages(self) -> tuple[int, float]:
         return 1, float(self.rate)
@@ -202,7 +208,7 @@ class Gamma(_Family):
             at_mode = a * math.log(a) - a - math.lgamma(a)
         else:  # Stirling's series
             at_mode = math.log(a / math.tau) / 2 - 1 / (12 * a)
-        return a * np.exp(z) / float(self.rate), at_mode - a * excess
+        return _grown(a, z, float(self.rate)), at_mode - a * excess
 
     def _stages(self) -> tuple[int, float] | None:
         shape = float(self.shape)
@@ -380,7 +386,7 @@ class Weibull(_Family):
 
     def _in_doubles(self, z: np.ndarray) -> _Nodes:
         shape = float(self.shape)
-        return float(self.scale) * np.exp(z), math.log(shape) + shape * z - np.exp(shape * z)
+        return _grown(float(self.scale), z), math.log(shape) + shape * z - np.exp(shape * z)
 
     def _draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return float(self.scale) * rng.weibull(float(self.shape), size)

@@ -120,7 +120,7 @@ def test_doubles_keep_the_promise(period, n, m, rate):
     )
 
 
-@pytest.mark.parametrize("period", [*BUILT_IN[:4], *AWKWARD[:3]], ids=repr)
+@pytest.mark.parametrize("period", [*BUILT_IN[:4], *AWKWARD[:3], epi.Gamma(1e-9, 1)], ids=repr)
 def test_the_promise_holds_deep_in_the_tails(period):
     outbreak = model(400, 0.2, period)
     assert_promise(
