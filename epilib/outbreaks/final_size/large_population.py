@@ -33,7 +33,7 @@ def together(row: TruncatedPmf, count: int, floor: float) -> TruncatedPmf:
     result = one = chain.band(*row)
     with Progress("initial infectives", count.bit_length() - 1) as progress:
         for bit in f"{count:b}"[1:]:
-            result = chain.pushed(result, result, 0).normalised()
+            result = chain.squared(result, 0)
             if bit == "1":
                 result = chain.pushed(result, one, 0).normalised()
             progress.advance()
@@ -87,7 +87,7 @@ class _Rows:
         """Return the row for the count `at`."""
         while len(self._rows) <= level:
             half, made_at = self._rows[-1]
-            self._rows.append((self._chain.pushed(half, half, made_at).normalised(), made_at))
+            self._rows.append((self._chain.squared(half, made_at), made_at))
         row = self._chain.moved(*self._rows[level], at).normalised()
         self._rows[level] = row, at
         return row

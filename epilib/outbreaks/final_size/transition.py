@@ -262,7 +262,7 @@ class Transitions:
 
     def _floor_for(self, row: Band, counts: int) -> float:
         """Return a floor that, trimmed at so many counts, adds little to what the row has lost."""
-        return max(self.floor, row.dropped / (16 * counts))
+        return max(self.floor, row.dropped / (32 * counts))
 
     def moved(self, row: Band, at: int, target: int) -> Band:
         """Return the row for the count `target`, from that for `at`."""
@@ -277,6 +277,18 @@ class Transitions:
         if span * overlap < gap * len(row.values) * (1 - gap / s / 2):
             return self._swept(row, certain, at, floor, _NO_END)
         return self._swept(certain, row, at, floor, _NO_END)
+
+    def squared(self, row: Band, at: int) -> Band:
+        """Return the row of twice as many infectives."""
+        law = row
+        if len(row.values) > 4 * _TILE:
+            # Both halves hardly ever land in the far tail. If one does, let it be the second.
+            beyond = np.cumsum(row.values[::-1])[::-1]
+            far = beyond**2 < self._floor_for(row, 1)
+            dropped = row.dropped + beyond[far].max(initial=0.0) ** 2
+            law = Band(row.values[~far], row.first, dropped)
+            row = Band(row.values * (1 + far), row.first, row.dropped)
+        return self.pushed(law, row, at).normalised()
 
     def pushed(self, law: Band, row: Band, at: int) -> Band:
         """Return the law once the row's infectives have acted."""
