@@ -68,12 +68,14 @@ def refuse_endless_work(offspring: TruncatedPmf, floor: float) -> None:
         )
 
 
-def _shortest_stride(law: np.ndarray, floor: float) -> int:
-    """Return the level of the shortest stride. As many cases act one at a time in one call."""
-    if len(law) - 1 <= LARGEST_IN_FULL:
-        return 7
-    if np.count_nonzero(law >= floor) < 5_000:
+def _shortest_stride(law: np.ndarray, floor: float) -> int | None:
+    """Return the level of the shortest stride, or None if strides do not pay."""
+    length = int(np.count_nonzero(law >= floor))
+    if len(law) - 1 <= min(LARGEST_IN_FULL, 4 * length + 200):
+        return None
+    if length < 5_000:
         return 6
+    # As many cases act one at a time in one call.
     return min(max(int(math.log2(_WORK_PER_CALL / _pairs(law, floor))), 2), 5)
 
 
@@ -101,7 +103,8 @@ def final_size(first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float)
     """
     n = len(offspring.law) - 1
     chain = Transitions(n, floor)
-    rows, shortest = _Rows(chain, offspring), _shortest_stride(offspring.law, floor)
+    rows, stride = _Rows(chain, offspring), _shortest_stride(offspring.law, floor)
+    shortest = stride or 7
     # The laws that strides have sent ahead, by how many of the later cases will then have acted.
     due = {0: [chain.band(*first_cases)]}
     final, dropped, steps = np.zeros(n + 1), 0.0, 1 << shortest
@@ -112,7 +115,7 @@ def final_size(first_cases: TruncatedPmf, offspring: TruncatedPmf, floor: float)
             dropped += law.dropped
             # A stride of 2^level begins at a multiple of that, and takes the counts from 2^level
             # to twice as far ahead. The longest takes all the rest.
-            longest = ((acted & -acted) or n).bit_length() - 1 if n > LARGEST_IN_FULL else 0
+            longest = ((acted & -acted) or n).bit_length() - 1 if stride else 0
             ends = [acted + (1 << level) for level in range(shortest, longest + 1)] + [n + 1]
             if len((near := law.within(acted, ends[0])).values):
                 ended = final[acted : acted + steps]
