@@ -1,6 +1,7 @@
 """The progress bar of long work."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from types import TracebackType
@@ -12,7 +13,8 @@ _PATIENCE = 2.0  # seconds
 class Progress:
     """A bar that appears once work has taken two seconds, and is removed when it ends.
 
-    ``EPILIB_PROGRESS=0`` turns it off, so that a notebook's output does not depend on timing.
+    It appears only in a terminal or a notebook. ``EPILIB_PROGRESS=0`` turns it off there too, so
+    that a notebook's output does not depend on timing.
     """
 
     def __init__(self, task: str, total: int | None = None) -> None:
@@ -28,7 +30,10 @@ class Progress:
         elif time.monotonic() > self._due and os.environ.get("EPILIB_PROGRESS") != "0":
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc=self._task, total=self._total, initial=self._done, leave=False)
+            off = None if sys.stderr else True  # None: unless in a terminal or a notebook
+            self._bar = tqdm(
+                desc=self._task, total=self._total, initial=self._done, leave=False, disable=off
+            )
 
     def counting(self, function: Callable) -> Callable:
         """Return `function`, with each call recorded as a step."""
