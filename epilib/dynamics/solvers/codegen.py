@@ -1,12 +1,13 @@
 """From SymPy formulas to machine code that the cached kernels call by its address.
 
-So a new model compiles only its own few lines. Their source is built from numbered symbols and
-the fixed tables below: no name that a user chose ever reaches it.
+So a new model compiles only its own few lines, and those once on a machine. Their source is built
+from numbered symbols and the fixed tables below: no name that a user chose ever reaches it. It is
+the cache's key, so it must not depend on the order of a set.
 """
 
 import itertools
 import math
-import threading
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -14,19 +15,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from llvmlite import ir
-from numba import cfunc, types
+from numba import types
 from numba.extending import intrinsic
 
 from epilib.dynamics.solvers import interval_arithmetic
-from epilib.foundations.compiling import njit
+from epilib.foundations.compiling import cfunc, njit
 from epilib.foundations.vector_variates import LANES
 
 TIME = sp.Symbol("t", real=True)
 # A kernel that allocates nothing can do without Numba's costly counting of references.
 LEAN: Any = {"cache": True, "error_model": "numpy", "_nrt": False}
-
-# Without it, two threads could compile one function, and one be left with a dead address.
-COMPILING = threading.RLock()
 
 _POINTER = types.CPointer(types.float64)
 _RISING = {
@@ -166,6 +164,8 @@ def _operation(formula: Any, code: Callable[[Any], str]) -> str:
     """Return the source of a formula's outermost operation, with its arguments from `code`."""
     kind = type(formula)
     if formula.is_Symbol:
+        if not re.fullmatch(r"t|[xp][0-9]+", formula.name):
+            raise ValueError(f"uses {formula.name!r}, which is not a compartment or a parameter")
         return formula.name
     if formula in (sp.true, sp.false):
         return str(bool(formula))
@@ -237,14 +237,12 @@ def range_code(formula: Any) -> str:
 
 
 def _compile(arguments: str, lines: Sequence[str], signature: Any, functions: dict) -> Any:
-    scope: dict[str, Any] = {"math": math, "np": np, "intervals": interval_arithmetic}
-    scope |= {"nan": math.nan, "inf": math.inf} | functions
-    exec("\n    ".join([f"def formulas({arguments}):", *lines]), scope)
-    return cfunc(signature, error_model="numpy")(scope["formulas"])
+    scope = {"math": math, "np": np, "intervals": interval_arithmetic} | functions
+    return cfunc(arguments, lines, signature, scope)
 
 
 def compile_lines(lines: Sequence[str], states: int, parameters: int) -> Any:
-    """Compile code that fills `out`; the result must be kept for as long as its `address` is."""
+    """Compile code that fills `out`, for `call`."""
     names = itertools.chain(
         (f"x{i} = x[{i}]" for i in range(states)), (f"p{i} = p[{i}]" for i in range(parameters))
     )

@@ -90,14 +90,13 @@ class CompiledModel:
         After them come the intensity of each noise, and then the `appended` parameters.
         """
         varied, appended = key = frozenset(varied), tuple(appended)
-        with codegen.COMPILING:
-            if key not in self._in_lanes:
-                code = codegen.LaneCode(len(self._x), sorted(varied))
-                lines = self._for_each_rate(code, "r{}")
-                results = [f"r{f}" for f in range(len(self.flows))]
-                results += map(code, [*self._noise, *(self._p[i] for i in appended)])
-                lines += [f"out[{i * LANES} + j] = {result}" for i, result in enumerate(results)]
-                self._in_lanes[key] = code.compile(lines, len(self._p))
+        if key not in self._in_lanes:
+            code = codegen.LaneCode(len(self._x), sorted(varied))
+            lines = self._for_each_rate(code, "r{}")
+            results = [f"r{f}" for f in range(len(self.flows))]
+            results += map(code, [*self._noise, *(self._p[i] for i in appended)])
+            lines += [f"out[{i * LANES} + j] = {result}" for i, result in enumerate(results)]
+            self._in_lanes[key] = code.compile(lines, len(self._p))
         return self._in_lanes[key]
 
     def intensities(self, values: np.ndarray) -> np.ndarray:
@@ -119,7 +118,7 @@ class CompiledModel:
         """The compiled test of whether time alone may make a rate jump; None if it cannot."""
         timed = [s for s in self._switches if s.has(TIME) and not s.has(*self._x)]
         lines = ["out[0] = 0.0"]
-        for switch in timed:
+        for switch in sorted(timed, key=str):
             lines += [f"low, high = {range_code(switch)}", "if low < high: out[0] = 1.0"]
         return self._compile(lines) if timed else None
 

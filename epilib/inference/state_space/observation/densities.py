@@ -92,11 +92,10 @@ class Density(ABC):
 
     def in_lanes(self, varied: Iterable[int] = (), formula: sp.Expr | None = None) -> int:
         """Return the address of the log probability, or of another formula, compiled for lanes."""
-        with codegen.COMPILING:
-            if (key := (tuple(varied), formula)) not in self._in_lanes:
-                code = codegen.LaneCode(1, key[0], IN_KERNELS)
-                result = code(self.guarded if formula is None else formula)
-                self._in_lanes[key] = code.compile([f"out[j] = {result}"], len(self.scales))
+        if (key := (tuple(varied), formula)) not in self._in_lanes:
+            code = codegen.LaneCode(1, key[0], IN_KERNELS)
+            result = code(self.guarded if formula is None else formula)
+            self._in_lanes[key] = code.compile([f"out[j] = {result}"], len(self.scales))
         return self._in_lanes[key].address
 
     @cached_property
