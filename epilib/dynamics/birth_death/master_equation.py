@@ -115,8 +115,10 @@ def _advance(
     Also return whether the law has stopped changing.
     """
     t, h, log_survival, extinct = clock
-    held = np.flatnonzero(law)
-    low, high, effort = held[0], held[-1] + 1, 0.0
+    low, high, effort = len(law), 0, 0.0
+    for k in range(len(law)):
+        if law[k]:
+            low, high = min(low, k), k + 1
     work = np.empty((0, 0), np.complex128)
     while t < until and effort < _WORK_BETWEEN_LOOKS:
         margin = 24 + (high - low) // 16
@@ -124,9 +126,10 @@ def _advance(
         if work.shape[1] < b - a:
             work = np.empty((len(sections[0]) + 1, min(2 * (b - a), len(law))), np.complex128)
         step, effort = min(h, until - t), effort + b - a
-        coarse = np.zeros(b - a + 1)
-        coarse[1:] = law[a:b]
-        fine = coarse.copy()
+        coarse, fine = np.empty(b - a + 1), np.empty(b - a + 1)
+        coarse[0] = fine[0] = 0.0
+        for k, mass in enumerate(law[a:b]):  # assigning to a slice takes seconds to compile
+            coarse[k + 1] = fine[k + 1] = mass
         _propagate(births[a:b] * step, deaths[a:b] * step, 1, coarse, sections, work)
         _propagate(births[a:b] * (step / 2), deaths[a:b] * (step / 2), 2, fine, sections, work)
         alive, error, change = fine[1:].sum(), 0.0, 0.0

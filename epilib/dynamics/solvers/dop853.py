@@ -180,10 +180,10 @@ def _error(
     _combine(_ERROR_5, 13, slopes, slopes[13])  # these rows are idle until the interpolation
     _combine(_ERROR_3, 13, slopes, slopes[14])
     for i in range(len(y)):
-        high, low = slopes[13, i], slopes[14, i]
         weight = h / (max(abs(y[i]), abs(new[i])) + scales[i])
-        fifth += (weight * high) ** 2
-        third += (weight * low) ** 2
+        high, low = weight * slopes[13, i], weight * slopes[14, i]
+        fifth += high * high
+        third += low * low
     # DOP853's estimate: that of order 5, scaled by its ratio to that of order 3.
     error = fifth / math.sqrt(fifth + 0.01 * third + 1e-300)
     return error if error < math.inf else math.inf
@@ -212,7 +212,12 @@ def _change_by(terms: np.ndarray, i: int, a: float) -> float:
     return a * (terms[i, 0] + b * (terms[i, 1] + a * (terms[i, 2] + b * inner)))
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+def space_for(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return scratch space: rows for the 16 slopes and 3 more, and each unknown's polynomial."""
+    return np.empty((19, size)), np.zeros((size, 7))
+
+
+@njit(nogil=True, short_loops=True, **LEAN)
 def advance(
     equations: Equations,
     schedule: Schedule,
@@ -220,6 +225,7 @@ def advance(
     position: Position,
     memory: np.ndarray,
     out: np.ndarray,
+    space: tuple[np.ndarray, np.ndarray],
     may_force: int,
 ) -> tuple[int, Position]:
     """Take up to a budget of steps; return how that ended, and the position to resume from.
@@ -232,8 +238,8 @@ def advance(
     piece, row, elapsed, h = position
     n, m, size = len(equations.x), len(equations.ends), memory.shape[1]
     y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
-    slopes, terms, work = np.empty((16, size)), np.zeros((size, 7)), np.empty((3, size))
-    new, trial, scales = work[0], work[1], work[2]
+    slopes, terms = space
+    new, trial, scales = slopes[16], slopes[17], slopes[18]
     while piece < len(values):
         p, begin, length = values[piece], edges[piece], edges[piece + 1] - edges[piece]
         margin = min(2 * resolution(edges), length / 2)

@@ -17,7 +17,7 @@ _FEWEST_STEPS, _MOST_STEPS = 500, 1e9
 _EXPLICIT, _IMPLICIT, _FORCED = range(3)
 
 
-@njit(cache=True)
+@njit(short_loops=True, **codegen.LEAN)
 def _finish(table: np.ndarray, first_total: int) -> None:
     """Remove what interpolation left below 0, and sum the columns from `first_total` over time."""
     for row in range(len(table)):
@@ -96,10 +96,13 @@ class Solver:
             self._memory,
             self._out,
         )
+        size = self._memory.shape[1]
         if method == _IMPLICIT:
-            status, self._position = radau.advance(*arguments, self._compiled.partials.address)
+            space, partials = radau.space_for(self._n, size), self._compiled.partials.address
+            status, self._position = radau.advance(*arguments, space, partials)
         else:
-            status, self._position = dop853.advance(*arguments, 200 * (method == _FORCED))
+            forced = 200 * (method == _FORCED)
+            status, self._position = dop853.advance(*arguments, dop853.space_for(size), forced)
         return status
 
     def moved(self) -> float:
@@ -156,7 +159,8 @@ class Solver:
         if remaining <= _WORTH_SWITCHING * step:
             return False
         partials, state = self._compiled.partials.address, self._memory[0]
-        matrix = radau.jacobian(self._equations, partials, self._now, state, self._parameters)
+        matrix = np.empty((self._n, self._n))
+        radau.jacobian(self._equations, partials, self._now, state, self._parameters, matrix)
         reach = step * abs(np.linalg.eigvals(matrix)).max()  # stability allows about 6
         return reach > (0.7 if remaining > 30 * _WORTH_SWITCHING * step else 4)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Legendre
 
-from epilib.dynamics.solvers.codegen import call
+from epilib.dynamics.solvers.codegen import LEAN, call
 from epilib.dynamics.solvers.dop853 import (
     BAD_RATE,
     FINISHED,
@@ -43,46 +43,58 @@ def _collocation() -> tuple[np.ndarray, np.ndarray]:
 
 
 _NODES, _WEIGHTS = _collocation()
-_compiled = njit(cache=True, error_model="numpy", nogil=True)
+_compiled = njit(nogil=True, short_loops=True, **LEAN)
 
 
-class _Factors(NamedTuple):
-    """LU factors, and their order of rows."""
+class _Newton(NamedTuple):
+    """Newton's method: its matrix's LU factors and their order of rows, and scratch space."""
 
     lu: np.ndarray
     order: np.ndarray
+    stages: np.ndarray
+    slopes: np.ndarray
+    update: np.ndarray
+
+
+def space_for(n: int, size: int) -> tuple[_Newton, np.ndarray, np.ndarray]:
+    """Return scratch space: for Newton's method, for the Jacobian, and five rows of unknowns."""
+    rows, stages, slopes = _STAGES * n, *np.empty((2, _STAGES, size))
+    newton = _Newton(np.empty((rows, rows)), np.empty(rows, int), stages, slopes, np.empty(rows))
+    return newton, np.empty((n, n)), np.empty((5, size))
 
 
 @_compiled
 def jacobian(
-    equations: Equations, partials: int, t: float, y: np.ndarray, p: np.ndarray
-) -> np.ndarray:
-    """Return the compartments' Jacobian, with 0 for an infinite slope such as a root's at 0."""
+    equations: Equations, partials: int, t: float, y: np.ndarray, p: np.ndarray, out: np.ndarray
+) -> None:
+    """Find the compartments' Jacobian, with 0 for an infinite slope such as a root's at 0."""
     _, ends, _, x, slopes = equations
     n, m = len(x), len(ends)
     for i in range(n):
         x[i] = max(y[i], 0.0)
+        for j in range(n):
+            out[i, j] = 0.0
     call(partials, t, t, x, p, slopes)
-    matrix = np.zeros((n + 1, n))
     for f in range(m):
         for i in range(n):
             entry = slopes[m + f * (n + len(p)) + i]
             if abs(entry) < math.inf:
-                matrix[ends[f, 0], i] -= entry
-                matrix[ends[f, 1], i] += entry
-    return matrix[:n]
+                if ends[f, 0] < n:
+                    out[ends[f, 0], i] -= entry
+                if ends[f, 1] < n:
+                    out[ends[f, 1], i] += entry
 
 
 @_compiled
-def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> _Factors:
+def _factorise(matrix: np.ndarray, h: float, sizes: np.ndarray, newton: _Newton) -> None:
     """Factorise Newton's matrix, I − h A ⊗ J.
 
     Pivots are chosen relative to the compartments' sizes, so that large ones never swamp small.
     """
-    n = len(matrix)
+    n, lu, order = len(matrix), newton.lu, newton.order
     size = _STAGES * n
-    lu, order = np.empty((size, size)), np.arange(size)
     for a in range(size):
+        order[a] = a
         for b in range(size):
             lu[a, b] = (a == b) - h * _WEIGHTS[a // n, b // n] * matrix[a % n, b % n]
     for k in range(size):
@@ -97,7 +109,6 @@ def _factorised(matrix: np.ndarray, h: float, sizes: np.ndarray) -> _Factors:
             lu[a, k] /= lu[k, k]
             for b in range(k + 1, size):
                 lu[a, b] -= lu[a, k] * lu[k, b]
-    return _Factors(lu, order)
 
 
 @_compiled
@@ -106,18 +117,18 @@ def _step(
     span: Step,
     y: np.ndarray,
     p: np.ndarray,
-    newton: _Factors,
+    newton: _Newton,
     scales: np.ndarray,
     tolerance: float,
-) -> np.ndarray:
-    """Return the unknowns after a step; NaN if Newton's method does not settle."""
+    out: np.ndarray,
+) -> None:
+    """Put into `out` the unknowns after a step; NaN if Newton's method does not settle."""
     t, h, earliest, latest = span
-    (lu, order), n, width = newton, len(equations.x), len(equations.x) + len(equations.ends)
-    stages = np.empty((_STAGES, len(y)))
-    slopes = np.empty((_STAGES, len(y)))
-    update = np.empty(len(lu))
-    for a in range(stages.size):
-        stages[a // len(y), a % len(y)] = y[a % len(y)]
+    lu, order, stages, slopes, update = newton
+    n, width = len(equations.x), len(equations.x) + len(equations.ends)
+    for j in range(_STAGES):
+        for i in range(len(y)):
+            stages[j, i] = y[i]
     for _ in range(15):
         for j in range(_STAGES):
             slope(equations, min(max(t + _NODES[j] * h, earliest), latest), stages[j], p, slopes[j])
@@ -143,10 +154,13 @@ def _step(
                 for j in range(_STAGES):
                     stages[-1, i] += h * _WEIGHTS[-1, j] * slopes[j, i]
                 change = max(change, abs(stages[-1, i] - before) / (abs(before) + scales[i]))
-        if change < max(0.1 * tolerance, 1e-14) and math.isfinite(stages[-1].sum()):
-            return stages[-1]
-    stages[-1, 0] = math.nan
-    return stages[-1]
+        total = 0.0
+        for i in range(len(y)):
+            out[i] = stages[-1, i]
+            total += out[i]
+        if change < max(0.1 * tolerance, 1e-14) and math.isfinite(total):
+            return
+    out[0] = math.nan
 
 
 @_compiled
@@ -157,6 +171,7 @@ def advance(
     position: Position,
     memory: np.ndarray,
     out: np.ndarray,
+    space: tuple[_Newton, np.ndarray, np.ndarray],
     partials: int,
 ) -> tuple[int, Position]:
     """Do as `dop853.advance` does. A step ends at each time, and is checked by halving it."""
@@ -165,7 +180,8 @@ def advance(
     piece, row, elapsed, h = position
     n, m, size = len(equations.x), len(equations.ends), memory.shape[1]
     y, moved, floors, peaks = memory[0], memory[1], memory[2], memory[3, :m]
-    scales, sizes = np.empty(size), np.empty(n)
+    newton, matrix, work = space
+    scales, sizes, coarse, middle, fine = work[0], work[1], work[2], work[3], work[4]
     while row < len(times):
         p, begin, length = values[piece], edges[piece], edges[piece + 1] - edges[piece]
         if times[row] - begin <= elapsed:
@@ -178,7 +194,7 @@ def advance(
             continue
         margin = min(2 * resolution(edges), length / 2)
         earliest, latest = begin + margin, begin + length - margin
-        matrix = jacobian(equations, partials, max(begin + elapsed, earliest), y, p)
+        jacobian(equations, partials, max(begin + elapsed, earliest), y, p, matrix)
         if has_bad_rate(equations.rates, peaks, tolerance):
             return BAD_RATE, Position(piece, row, elapsed, h)
         if (budget := budget - 1) < 0 or h < 1e-15 * elapsed + 1e-280:
@@ -188,12 +204,13 @@ def advance(
         least_scales(equations, step, y, p, floors, scales)
         for i in range(n):
             sizes[i] = y[i] + scales[i]
-        whole = _factorised(matrix, step, sizes)
-        coarse = _step(equations, Step(t, step, earliest, latest), y, p, whole, scales, tolerance)
-        half, newton = step / 2, _factorised(matrix, step / 2, sizes)
-        middle = _step(equations, Step(t, half, earliest, latest), y, p, newton, scales, tolerance)
+        _factorise(matrix, step, sizes, newton)
+        _step(equations, Step(t, step, earliest, latest), y, p, newton, scales, tolerance, coarse)
+        half = step / 2
+        _factorise(matrix, half, sizes, newton)
+        _step(equations, Step(t, half, earliest, latest), y, p, newton, scales, tolerance, middle)
         second = Step(t + half, half, earliest, latest)
-        fine = _step(equations, second, middle, p, newton, scales, tolerance)
+        _step(equations, second, middle, p, newton, scales, tolerance, fine)
         error = 1e-300
         for i in range(size):
             gap = abs(fine[i] - coarse[i]) / (max(abs(y[i]), abs(fine[i])) + scales[i])

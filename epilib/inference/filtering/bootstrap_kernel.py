@@ -149,7 +149,7 @@ def _weight(
 
 
 @_kernel
-def propagate_and_weight(
+def _propagate_and_weight(
     model: Model,
     particles: ParticleArrays,
     walk: RandomWalk,
@@ -234,14 +234,19 @@ def filter_rows(
     particles: ParticleArrays,
     walk: RandomWalk,
     key: Stream,
-    begin: int,
-    end: int,
+    rows: tuple[int, int],
+    span: tuple[int, int],
     lanes: Lanes,
     record: np.ndarray,
-) -> int:
-    """Filter the rows from `begin` to `end`; return the first that fails, or else `end`."""
-    for row in range(begin, end):
-        propagate_and_weight(model, particles, walk, key, row, 0, len(particles.weights), lanes)
-        if not resample(particles, key, row, record):
-            return row
-    return end
+) -> tuple[int, tuple[int, float]]:
+    """Filter a range of rows; return the first that fails, or else the end, and the last fault.
+
+    With an empty `record` nothing is resampled, so the `span` may be a part of the particles. One
+    kernel serves both uses, since a second would compile all of `advance` again.
+    """
+    fault = (-1, math.inf)
+    for row in range(*rows):
+        fault = _propagate_and_weight(model, particles, walk, key, row, span[0], span[1], lanes)
+        if len(record) and not resample(particles, key, row, record):
+            return row, fault
+    return rows[1], fault

@@ -21,7 +21,7 @@ from epilib.inference.filtering.bootstrap_kernel import Observation
 _SOFTNESS = 0.25  # people
 _MOST_ITERATIONS = 400
 
-_kernel, _lean = njit(nogil=True, **LEAN), njit(**LEAN)
+_kernel, _lean = njit(nogil=True, short_loops=True, **LEAN), njit(short_loops=True, **LEAN)
 
 
 class Flows(NamedTuple):

@@ -203,8 +203,9 @@ class Particles:
                 reached = row + bootstrap_kernel.resample(arrays, key, row, self.record)
             else:  # several rows in one call
                 end = min(row + int(_BETWEEN_TICKS / moves), self._rows)
-                reached = bootstrap_kernel.filter_rows(
-                    model, arrays, walk, key, row, end, self._own_lanes(model), self.record
+                lanes = self._own_lanes(model)
+                reached, _ = bootstrap_kernel.filter_rows(
+                    model, arrays, walk, key, (row, end), (0, size), lanes, self.record
                 )
             pool.tick((end - row) / self._rows)
             if reached < end:
@@ -224,8 +225,8 @@ class Particles:
         span: tuple[int, int],
     ) -> None:
         self._pool.tick()
-        particle, t = bootstrap_kernel.propagate_and_weight(
-            model, arrays, walk, key, row, *span, self._own_lanes(model)
+        _, (particle, t) = bootstrap_kernel.filter_rows(
+            model, arrays, walk, key, (row, row + 1), span, self._own_lanes(model), self.record[:0]
         )
         if strict and particle >= 0:
             tally = self._states[(row + 1) % len(self._states), particle]

@@ -49,21 +49,32 @@ def never_rising(changes: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
+def _doubled(table: np.ndarray) -> np.ndarray:
+    """Return a table with room for as many rows again."""
+    longer = np.empty((2 * len(table), table.shape[1]), table.dtype)
+    for row in range(len(table)):
+        for column in range(table.shape[1]):
+            longer[row, column] = table[row, column]
+    return longer
+
+
+@njit(cache=True)
 def states_between(
     ends: np.ndarray, changes: np.ndarray, sums: np.ndarray, box: np.ndarray, most: int
 ) -> States:
     """List the states, within a box, on any path from ends[0] to ends[1]."""
     flows, size = changes.shape
     counts, after = np.empty((64, size), np.int64), np.empty((64, flows), np.int32)
-    counts[0], there = ends[0], np.empty(size, np.int64)
+    there, radix, first_key, last_key = np.empty(size, np.int64), np.empty(size, np.int64), 0, 0
     # A state's key is its place in the box, modulo 2^64 if the box is larger than that.
-    radix = np.ones(size, np.int64)
-    for c in range(1, size):
-        radix[c] = radix[c - 1] * (min(box[1, c - 1] - box[0, c - 1] + 1, 2 * most) | 1)
-    index, count, at, truncated = {(ends[0] * radix).sum(): 0}, 1, 0, False
+    for c in range(size):
+        radix[c] = radix[c - 1] * (min(box[1, c - 1] - box[0, c - 1] + 1, 2 * most) | 1) if c else 1
+        first_key, last_key = first_key + ends[0, c] * radix[c], last_key + ends[1, c] * radix[c]
+        counts[0, c] = ends[0, c]
+    index, count, at, truncated = {first_key: 0}, 1, 0, False
     while at < count <= most:
         if count + flows > len(counts):
-            counts, after = np.concatenate((counts, counts)), np.concatenate((after, after))
+            counts, after = _doubled(counts), _doubled(after)
             continue
         for f in range(flows):
             key, possible, inside, after[at, f] = 0, True, True, -1
@@ -80,11 +91,12 @@ def states_between(
             truncated |= possible and not inside
             if possible and inside:
                 if key not in index:
-                    index[key], counts[count] = count, there
-                    count += 1
+                    for c in range(size):
+                        counts[count, c] = there[c]
+                    index[key], count = count, count + 1
                 after[at, f] = index[key]
         at += 1
-    last = -2 if count > most else index.get((ends[1] * radix).sum(), -1)
+    last = -2 if count > most else index.get(last_key, -1)
     return States(counts[:count].astype(np.float64), after[:count].T.copy(), last, truncated)
 
 
@@ -126,8 +138,11 @@ def _rates_where_reached(
         queued -= 1
         s = queue[queued]
         call(address, t, t, states.counts[s], values, out)
+        largest = 0.0
         for f in range(flows):
-            if not -1e-14 * out.max() <= out[f] < math.inf:
+            largest = max(largest, out[f])
+        for f in range(flows):
+            if not -1e-14 * largest <= out[f] < math.inf:
                 return rates, s
             if out[f] <= 0:
                 continue
@@ -149,8 +164,12 @@ def _propagate(
     Terms are summed until the rest are a rounding error beside `bound`, or that entry.
     """
     flows, count = rates.shape
-    leaving = rates.sum(axis=0)
-    fastest = leaving.max()
+    leaving, fastest = np.zeros(count), 0.0
+    for f in range(flows):
+        for s in range(count):
+            leaving[s] += rates[f, s]
+    for s in range(count):
+        fastest = max(fastest, leaving[s])
     each = work_of_a_term(states)
     work = each * fastest * length
     if not 0 < work <= budget:
