@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from epilib.workbook.updating import copy_workbook
+from epilib.workbook.warming import Warming
 
 _NOT_FOR_STUDENTS = ["@jupyter/nbgrader", "@jupyterlab/apputils-extension:announcements"]
 
@@ -52,5 +53,6 @@ def start(folder: Path, passed: list[str]) -> int:
         return config | {"disabledExtensions": [*config.get("disabledExtensions", []), *hidden]}
 
     page["page_config_hook"] = quieter
-    server.start()
+    with Warming(Path.cwd()):
+        server.start()
     return 0

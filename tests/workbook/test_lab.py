@@ -32,7 +32,8 @@ def server(tmp_path_factory):
     ]
     command += ["--LabApp.extension_manager=readonly"]
     with (home / "log").open("w") as log:
-        process = subprocess.Popen(command, env=os.environ | folders, stdout=log, stderr=log)
+        variables = os.environ | folders | {"EPILIB_WARM": "0"}
+        process = subprocess.Popen(command, env=variables, stdout=log, stderr=log)
     try:
         deadline = time.monotonic() + 120
         while "is running at" not in (home / "log").read_text():
