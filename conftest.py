@@ -1,5 +1,7 @@
 """Settings shared by the tests, the docstring examples and nbval."""
 
+import gc
+import os
 import re
 import signal
 
@@ -14,6 +16,8 @@ from epilib.workbook.checking import make_outputs_repeatable
 from epilib.workbook.cli import needs_us_table
 
 make_outputs_repeatable()
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
+gc.set_threshold(20_000)  # with so many libraries loaded, each full collection is slow
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -21,7 +21,7 @@ dependencies:
   - nbformat>=5.10
   - nbval>=0.11
   - networkx>=3.2
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2.2

@@ -67,12 +67,13 @@ def like_inputs(result: sp.Expr, *inputs: Scalar) -> Scalar:
 
 
 @lru_cache(maxsize=512)
-def compiled(formula: sp.Basic, arguments: tuple[sp.Symbol, ...], target: str) -> Callable:
+def compiled(formula: sp.Basic | tuple, arguments: tuple[sp.Symbol, ...], target: str) -> Callable:
     """Lambdify `formula` for "mpmath" or "numpy", once."""
     modules: list = ["scipy", "numpy"]
     if target == "mpmath":
         # SymPy would write -p Mod(y, 2) as -p*y % 2, which is another number.
-        formula = formula.replace(sp.Mod, sp.Function("remainder"))
+        whole = sp.Tuple(*formula) if isinstance(formula, tuple) else formula
+        formula = whole.replace(sp.Mod, sp.Function("remainder"))
         modules = [{"remainder": operator.mod}, "mpmath"]
     return sp.lambdify(arguments, formula, modules, dummify=True)
 

@@ -157,7 +157,9 @@ class LaneCode(SharedCode):
         loop = ["for j in range(size):", *(f"    {line}" for line in [*self._loop, *results])]
         signature = types.void(types.float64, types.int64, *[_POINTER] * 4)
         scope = {kind.__name__: function for kind, function in self._functions.items()}
-        return _compile("t, size, x, p, own, out", [*shared, *self.lines, *loop], signature, scope)
+        return compile_function(
+            "t, size, x, p, own, out", [*shared, *self.lines, *loop], signature, scope
+        )
 
 
 def _operation(formula: Any, code: Callable[[Any], str]) -> str:
@@ -236,9 +238,13 @@ def range_code(formula: Any) -> str:
     raise _unsupported(formula)
 
 
-def _compile(arguments: str, lines: Sequence[str], signature: Any, functions: dict) -> Any:
+def compile_function(arguments: str, lines: Sequence[str], signature: Any, functions: dict) -> Any:
+    """Compile lines that may call some further `functions`."""
     scope = {"math": math, "np": np, "intervals": interval_arithmetic} | functions
-    return cfunc(arguments, lines, signature, scope)
+    # Numba names a temporary after its variable and its offset, and so would take x1 at 136 for x
+    # at 1136. Hence no variable may end in a digit.
+    safe = [re.sub(r"(?<![\w.])[a-z]+\d+\b(?!\()", r"\g<0>_", line) for line in lines]
+    return cfunc(arguments, safe, signature, scope)
 
 
 def compile_lines(lines: Sequence[str], states: int, parameters: int) -> Any:
@@ -247,10 +253,10 @@ def compile_lines(lines: Sequence[str], states: int, parameters: int) -> Any:
         (f"x{i} = x[{i}]" for i in range(states)), (f"p{i} = p[{i}]" for i in range(parameters))
     )
     signature = types.void(types.float64, types.float64, *[_POINTER] * 3)
-    return _compile("t, until, x, p, out", [*names, *lines], signature, {})
+    return compile_function("t, until, x, p, out", [*names, *lines], signature, {})
 
 
-def _generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """Call an address on two numbers and some arrays, which must be contiguous doubles."""
     arrays = zip(signature.args[3:], arguments[3:], strict=True)
     pointers = [context.make_array(kind)(context, builder, a).data for kind, a in arrays]
@@ -261,14 +267,14 @@ def _generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 def _call(_: Any, address: Any, t: Any, until: Any, x: Any, p: Any, out: Any) -> Any:
     """Call what `compile_lines` made, from a kernel."""
-    return types.void(types.int64, types.float64, types.float64, x, p, out), _generate_call
+    return types.void(types.int64, types.float64, types.float64, x, p, out), generate_call
 
 
 def _call_in_lanes(
     _: Any, address: Any, t: Any, size: Any, x: Any, p: Any, own: Any, out: Any
 ) -> Any:
     """Call what a `LaneCode` made. `p` is shared, and the other arrays have rows of `LANES`."""
-    return types.void(types.int64, types.float64, types.int64, x, p, own, out), _generate_call
+    return types.void(types.int64, types.float64, types.int64, x, p, own, out), generate_call
 
 
 call: Any = intrinsic(_call)

@@ -26,6 +26,7 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"(?m)^ *from epilib([\w.]*) import (\([^)]*|.*)")
@@ -147,7 +148,7 @@ class MachineCode(NullCache):
         """Return a signature's code, or None."""
         if (data := read(self._path(signature))) is None:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # all that saved code needs; `refresh` would import the compiler
         try:
             saved_for, parts = pickle.loads(data)
         except (ImportError, AttributeError):  # it names a class that this process lacks

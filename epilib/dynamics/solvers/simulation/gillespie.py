@@ -8,7 +8,6 @@ which the waiting time is harder to draw. That event is left to the caller.
 
 import itertools
 import math
-import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -97,15 +96,13 @@ def _among_many(changes: np.ndarray) -> tuple[list[str], list[str]]:
     return choice, [f"row = {n} * flow", *(f"x{i} += changes[row + {i}]" for i in range(n))]
 
 
-@lru_cache(maxsize=128)
-def _compiled(lines: tuple[str, ...]) -> Any:
+def _compiled(lines: list[str]) -> Any:
     doubles, streams = types.CPointer(types.float64), types.CPointer(types.uint64)
     signature = types.void(types.float64, types.float64, *[doubles] * 4, streams)
     scope = {"branchless": branchless, "copysign": math.copysign}
-    # Numba names a temporary after its variable and its offset, and so would take x1 at 136 for x
-    # at 1136. Hence no name may end in a digit.
-    safe = [re.sub(r"(?<![\w.])[a-z]+\d+\b", r"\g<0>_", line) for line in lines]
-    return codegen._compile("due, wait, x, p, changes, clock, streams", safe, signature, scope)
+    return codegen.compile_function(
+        "due, wait, x, p, changes, clock, streams", lines, signature, scope
+    )
 
 
 @lru_cache(maxsize=128)
@@ -134,7 +131,7 @@ def loop(model: CompiledModel, negative: tuple[bool, ...]) -> Loop:
         f"streams[0], clock[{LAST}], clock[{FLOW}] = used, elapsed, flow",
         f"clock[{NEXT}] = following if possible and total < inf else nan",
     ]
-    return Loop(_compiled(tuple(lines)), changes)
+    return Loop(_compiled(lines), changes)
 
 
 def _call(
@@ -142,7 +139,7 @@ def _call(
 ) -> Any:
     """Run a loop on the tally `x`. `wait` is the first event's, at a total rate of 1."""
     numbers = types.int64, types.float64, types.float64
-    return types.void(*numbers, x, p, changes, clock, stream), codegen._generate_call
+    return types.void(*numbers, x, p, changes, clock, stream), codegen.generate_call
 
 
 call: Any = intrinsic(_call)
