@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, settings
 
 import epilib
 from epilib.datasets import us_cities
+from epilib.workbook import needs_us_table
 from epilib.workbook.checking import make_outputs_repeatable
-from epilib.workbook.cli import needs_us_table
 
 make_outputs_repeatable()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each

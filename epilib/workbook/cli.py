@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from epilib import __version__
-from epilib.workbook import NOTEBOOKS, lab
+from epilib.workbook import NOTEBOOKS, lab, needs_us_table
 from epilib.workbook.checking import make_outputs_repeatable
 
 _DEFAULT_FOLDER, _DEFAULT_COURSE = "epilib-workbook", "epilib-course"
@@ -31,11 +31,6 @@ def notebooks_in(paths: Sequence[Path]) -> list[Path]:
     if not found:
         raise FileNotFoundError(f"no notebooks in {', '.join(map(str, paths))}")
     return [path.resolve() for path in found]
-
-
-def needs_us_table(notebook: Path) -> bool:
-    """Say whether a notebook reads the table that may not be shipped."""
-    return b"datasets.us_measles(" in notebook.read_bytes()
 
 
 def _with_their_data(notebooks: list[Path]) -> list[Path]:

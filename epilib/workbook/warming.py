@@ -17,7 +17,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-from epilib.workbook import NOTEBOOKS
+from epilib.workbook import NOTEBOOKS, needs_us_table
 
 _ONE_THREAD = ["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 _ONE_THREAD += ["VECLIB_MAXIMUM_THREADS", "LOKY_MAX_CPU_COUNT"]
@@ -96,8 +96,8 @@ class Warming:
             self._thread.join(5)
 
 
-def _lacks_its_data(lesson: bytes) -> bool:
-    if b"datasets.us_measles(" not in lesson:
+def _lacks_its_data(lesson: Path) -> bool:
+    if not needs_us_table(lesson):
         return False
     from epilib.datasets import us_cities
 
@@ -112,9 +112,9 @@ def _cold(lessons: list[Path]) -> dict[Path, Path]:
     sources = [*sorted(package.rglob("*.py")), *sorted(NOTEBOOKS.glob("keys/exercises/*.py"))]
     code = [str(package), metadata.version("sympy"), *map(cache.source_digest, sources)]
     for lesson in lessons:
-        record = cache.path_for("lesson", (code, text := lesson.read_bytes()), cache.MODELS)
+        record = cache.path_for("lesson", (code, lesson.read_bytes()), cache.MODELS)
         is_warm = (files := cache.read(record)) and all(map(os.path.exists, json.loads(files)))
-        if record and not is_warm and not _lacks_its_data(text):
+        if record and not is_warm and not _lacks_its_data(lesson):
             cold[lesson] = record
     return cold
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -57,7 +58,7 @@ def test_the_server_is_local_and_wants_its_token(server):
 
 
 @needs_browser
-def test_a_slider_in_lesson_02_changes_its_picture(server):
+def test_a_slider_in_lesson_02_follows_the_mouse_and_the_keys(server):
     from playwright.sync_api import expect, sync_playwright
 
     with sync_playwright() as playwright:
@@ -77,11 +78,22 @@ def test_a_slider_in_lesson_02_changes_its_picture(server):
         expect(picture).to_be_visible()
         expect(page.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
         address, before = picture.get_attribute("src"), picture.screenshot()
-        track = widget.locator(".noUi-base").first
-        track.click(position={"x": 0.8 * track.bounding_box()["width"], "y": 1})
-        expect(picture).not_to_have_attribute("src", address)
-        expect(widget.locator(".widget-readout").first).not_to_have_text("2.0")
+        track, handle = widget.locator(".noUi-base").first, widget.get_by_role("slider").first
+        expect(handle).to_have_accessible_name("contact rate β")
+        start, box = picture.get_attribute("alt"), track.bounding_box()
+        assert start.startswith("Plot of probability against final size")
+        handle.hover()
+        page.mouse.down()
+        page.mouse.move(box["x"] + box["width"], box["y"], steps=20)
+        expect(picture).not_to_have_attribute("src", address)  # before the slider is let go
+        page.mouse.move(box["x"] - 20, box["y"], steps=20)
+        page.mouse.up()
+        expect(picture).to_have_attribute("alt", re.compile("= 0.000"))  # that of β = 0
         assert picture.screenshot() != before
+        for _ in range(25):
+            handle.press("ArrowRight")
+        expect(picture).to_have_attribute("alt", start)
+        assert picture.screenshot() == before
         assert page.locator('[data-mime-type="application/vnd.jupyter.stderr"]').count() == 0
         assert page.locator("mjx-merror").count() == 0
         assert page.get_by_role("menuitem", name="Nbgrader").count() == 0
