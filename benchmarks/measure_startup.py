@@ -5,6 +5,7 @@ version of epilib takes turns with this one.
 """
 
 import argparse
+import contextlib
 import os
 import statistics
 import tempfile
@@ -24,8 +25,9 @@ def cold_and_warm(lesson, checkout):
     notebook = nbformat.read(lesson, as_version=4)
 
     def run_all():
-        cells = running.run(notebook, lesson.parent, [], use=False).values()
-        assert all(cell.finished for cell in cells)
+        with contextlib.closing(running.Kernel(lesson.parent)) as kernel:
+            for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+                assert not running.errors_in(kernel.run(cell.source).outputs)
 
     with tempfile.TemporaryDirectory() as folder:
         settings = {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout)}

@@ -37,6 +37,12 @@ def test_a_bar_is_written_only_to_a_terminal(monkeypatch, kind, setting, is_show
     assert "working" in stream.getvalue() if is_shown else not stream.getvalue()
 
 
+def test_short_work_has_no_bar(monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 60)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    assert work() is None
+
+
 def test_work_goes_on_where_there_is_no_stream_at_all(monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     assert work().disable

@@ -4,7 +4,6 @@ import mpmath as mp
 import pytest
 import sympy as sp
 
-from epilib.foundations import progress
 from epilib.foundations.precision import confirmed
 from epilib.foundations.symbolic import compiled, exactly, within_budget
 
@@ -40,14 +39,3 @@ def test_confirmation_is_not_fooled_by_repeated_total_cancellation():
     (value,) = confirmed(lambda: [mp.exp(mp.mpf("1e-300")) - 1], 60)
     assert abs(value / mp.mpf("1e-300") - 1) < 1e-15
     assert mp.mp.prec == 53
-
-
-@pytest.mark.parametrize(
-    ("patience", "setting", "shown"), [(0, "1", True), (0, "0", False), (60, "1", False)]
-)
-def test_a_bar_appears_only_for_long_work(patience, setting, shown, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_PATIENCE", patience - 1)
-    monkeypatch.setenv("EPILIB_PROGRESS", setting)
-    with progress.Progress("counting", 3) as bar:
-        bar.advance()
-    assert ("counting" in capsys.readouterr().err) == shown
