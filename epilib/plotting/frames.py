@@ -7,6 +7,8 @@ depends on the first frame alone: a blank figure to copy, and the places of the 
 import contextlib
 import functools
 import pickle
+import struct
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -153,6 +155,18 @@ class Frames:
                     return
             figure.set_layout_engine("none")
             figure.draw(renderer)
+
+
+def as_png(picture: Image.Image) -> bytes:
+    """Encode RGB with no row filters. Pillow tries each, at thrice the cost and for no gain here."""
+
+    def chunk(body: bytes) -> bytes:
+        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+    rows = np.pad(np.asarray(picture).reshape(picture.height, -1), [(0, 0), (1, 0)])
+    header = b"IHDR" + struct.pack(">II5B", *picture.size, 8, 2, 0, 0, 0)
+    chunks = header, b"IDAT" + zlib.compress(rows.tobytes(), 1), b"IEND"
+    return b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks))
 
 
 def _extent(ax: Any, renderer: RendererAgg) -> Bbox:

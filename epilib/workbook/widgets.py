@@ -19,7 +19,7 @@ from PIL import Image
 
 from epilib.foundations import checks
 from epilib.plotting.figures import in_words
-from epilib.plotting.frames import Frames
+from epilib.plotting.frames import Frames, as_png
 from epilib.workbook.controls import Choice, Slider, line_up, with_player
 
 EXPLORERS: weakref.WeakSet = weakref.WeakSet()  # for `epilib check` and `epilib book`
@@ -139,10 +139,17 @@ class Explorer:
         with _DRAWING, collecting_afterwards():
             self.error, self.drawings = None, self.drawings + 1
             positions = {name: control.value for name, control in self.controls.items()}
-            self._figure, picture, problem = self._frame(positions)
-            picture.save(png := io.BytesIO(), "png", compress_level=1)
-            self.picture.value = png.getvalue()
-            self._names.value = _NAMING.format(html.escape(in_words(self._figure)))
+            figure, picture, problem = self._frame(positions)
+            self.picture.value = self._still = as_png(picture)
+            self._names.value = _NAMING.format(html.escape(in_words(figure)))
+            self._summary = repr(figure)
+            if self.drawings == 1:  # the picture that is stored; `epilib check` watches savefig
+                with warnings.catch_warnings(action="ignore"):  # they are in `problem`
+                    figure.savefig(
+                        png := io.BytesIO(), format="png", dpi="figure", metadata={"Software": None}
+                    )
+                self._still = png.getvalue()
+            del figure
         return problem
 
     def _refresh(self, _: object) -> None:
@@ -163,15 +170,11 @@ class Explorer:
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{w.description} = {w.value}" for w in self.controls.values())
-        return "\n".join(filter(None, [f"Widget at {settings}", self.problem, repr(self._figure)]))
+        return "\n".join(filter(None, [f"Widget at {settings}", self.problem, self._summary]))
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
         # Viewers without a kernel fall back on the still picture; nbval compares the text.
-        with _DRAWING, warnings.catch_warnings(action="ignore"):  # they are in `problem`
-            self._figure.savefig(
-                png := io.BytesIO(), format="png", dpi="figure", metadata={"Software": None}
-            )
-        still = {"image/png": png.getvalue(), "text/plain": repr(self)}
+        still = {"image/png": self._still, "text/plain": repr(self)}
         view = {"version_major": 2, "version_minor": 0, "model_id": self._box.model_id}
         return {"application/vnd.jupyter.widget-view+json": view} | still
 

@@ -3,10 +3,11 @@ import io
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
 from scipy.ndimage import maximum_filter
 
 from epilib.plotting.figures import SummarisedFigure, in_words, lay_out
-from epilib.plotting.frames import Frames
+from epilib.plotting.frames import Frames, as_png
 
 
 def plain(ax):
@@ -98,6 +99,14 @@ def test_a_frames_figure_can_be_changed_and_saved_afterwards(used):
     figure.axes[0].set_xlim(100, 200)
     figure.savefig(io.BytesIO())
     assert "100" in [tick.label1.get_text() for tick in figure.axes[0].xaxis.majorTicks]
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 3), (7, 13, 3)])
+def test_pillow_reads_the_png_back(shape):
+    pixels = np.random.default_rng(1).integers(0, 256, shape, np.uint8)
+    png = as_png(Image.fromarray(pixels))
+    Image.open(io.BytesIO(png)).verify()
+    assert np.array_equal(Image.open(io.BytesIO(png)), pixels)
 
 
 def test_a_figure_is_described_in_words(used):
