@@ -13,7 +13,8 @@ lab: $(STUDENT)  ## open the workbook; DIR=notebooks edits the lessons themselve
 	$(BIN)/epilib lab $(or $(DIR),workbook) $(ARGS)
 
 test: $(READY)  ## unit tests, docstring examples, and every lesson under nbval
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m compileall -q epilib  # once, for the hundreds of processes that tests start
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 quick: $(READY)  ## every docstring example, one lesson and the fast unit tests
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(QUICK) $(ARGS)

@@ -16,7 +16,7 @@ from epilib.workbook import needs_us_table
 from epilib.workbook.checking import make_outputs_repeatable
 
 make_outputs_repeatable()
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
 gc.set_threshold(20_000)  # with so many libraries loaded, each full collection is slow
 matplotlib.use("Agg")
 settings.register_profile(

@@ -249,7 +249,7 @@ CALLS = {
     "Reports.sample": (IN_BED.sample, {"true_counts": [2, 3], "parameters": NOISE, "rng": 1}),
     "fit_trajectory": (epi.fit_trajectory, SEARCH | TIMING | {"starts": 1, "method": "likelihood"}),
     "fit_profiling": (partial(epi.fit_profiling, **SEARCH), {"penalty": 100, "horizon": 2}),
-    "fit_laplace": (epi.fit_laplace, SEARCH | TIMING | {"step": 0.5}),
+    "fit_laplace": (epi.fit_laplace, SEARCH | TIMING | {"step": 0.5, "starts": 1}),
     "fit_spectrum": (
         partial(
             epi.fit_spectrum, MEASLES[["cases"]].reset_index(names="time")[:40], epi.sis(), IN_BED
@@ -291,8 +291,17 @@ CALLS = {
         SEARCH | {"particles": 16, "draws": 20, "warmup": 20, "chains": 2, "step": 0.5, "rng": 1},
     ),
     "fit_mcmc of ODEs": (
-        partial(epi.fit_mcmc, priors={"beta": stats.uniform(1, 3)}),
-        SEARCH | {"process": "ode", "draws": 20, "warmup": 20, "chains": 2, "rng": 1},
+        # `fixed` is tried above. Here a rate of 1e300 would make each of 3,600 solutions stiff.
+        partial(epi.fit_mcmc, priors={"beta": stats.uniform(1, 3)}, fixed=SEARCH["fixed"]),
+        FLU
+        | {
+            "start": {"beta": 2},
+            "process": "ode",
+            "draws": 20,
+            "warmup": 20,
+            "chains": 2,
+            "rng": 1,
+        },
     ),
     "Filtered.forecast": (
         lambda **arguments: fitted("filter").forecast(**arguments),

@@ -6,6 +6,7 @@ It loads NumPy and Matplotlib, and adds no name to the notebook's variables.
 import base64
 import contextlib
 import functools
+import gc
 import hashlib
 import json
 import os
@@ -62,6 +63,7 @@ def _has_ordered_product(shown: Any) -> bool:
 
 def install() -> None:
     """Have every figure that is shown, or saved and then shown, carry the record of its data."""
+    gc.set_threshold(20_000)  # at the usual 700, collecting takes a fifteenth of a lesson's time
     formatter: Any = get_ipython().display_formatter
     formatted, save = formatter.format, Figure.savefig
 

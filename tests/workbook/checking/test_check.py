@@ -100,7 +100,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "words", [("epilib", "check"), ("pytest", "--nbval", "--nbval-current-env")]
+    "words", [("epilib", "check", "-n0"), ("pytest", "--nbval", "--nbval-current-env")]
 )
 def test_what_refresh_stores_passes_and_each_change_fails(folder, words):
     status, said = command(folder, *words, "-q", BEND="1.01")

@@ -220,9 +220,11 @@ def test_names_stay_text_in_paths_and_in_the_marks(course):
 def test_a_copy_of_an_assignment_has_numbers_of_its_own_and_is_marked(tmp_path):
     (course := tmp_path / "course").mkdir()
     (course / "class.csv").write_text("ID\ns1\n")
-    run(course, "epilib", "new", "assignment", "like", ".", "--like", SIZES)
+    run(course, "epilib", "new", "assignment", "like", ".", "--like", CHAINS)
     (course / "source/copy").mkdir()
-    shutil.copyfile(NOTEBOOKS / "assignments" / f"{SIZES}.ipynb", course / "source/copy/copy.ipynb")
+    shutil.copyfile(
+        NOTEBOOKS / "assignments" / f"{CHAINS}.ipynb", course / "source/copy/copy.ipynb"
+    )
     run(course, "epilib", "assign", "class.csv", ".")
     for name in ("copy", "like"):
         assert "sample" not in read(course, "handouts", "s1", name).cells[2].source
@@ -230,4 +232,4 @@ def test_a_copy_of_an_assignment_has_numbers_of_its_own_and_is_marked(tmp_path):
     run(course, "nbgrader", "autograde", "*")
     run(course, "nbgrader", "export")
     rows = [(row["score"], row["status"]) for row in marks(course).values()]
-    assert rows == [("65.0", "to be marked by hand")] * 2  # the other 35 are for a marker
+    assert rows == [("78.0", "to be marked by hand")] * 2  # the other 22 are for a marker
