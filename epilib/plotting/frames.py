@@ -158,7 +158,7 @@ class Frames:
 
 
 def as_png(picture: Image.Image) -> bytes:
-    """Encode RGB with no row filters. Pillow tries each, at thrice the cost and for no gain here."""
+    """Encode RGB with no row filters. Pillow tries each, at thrice the cost and no gain here."""
 
     def chunk(body: bytes) -> bytes:
         return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))

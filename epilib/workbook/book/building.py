@@ -92,7 +92,10 @@ def build_book(lessons: Path, folder: Path, with_frames: bool) -> None:
             if code and not any(x.get("outputs") or x.get("execution_count") for x in code):
                 _say(f"{page.path.name} has no outputs to show. `epilib refresh` stores them.")
             renderer = Renderer(page, lessons, site, names, _say)
-            rendered[page.name] = renderer.render(widgets.get(page.name, {}))
+            try:
+                rendered[page.name] = renderer.render(widgets.get(page.name, {}))
+            except (OSError, ValueError) as error:  # such as a picture that is damaged
+                raise ValueError(f"{page.path} cannot be shown: {error}") from None
         has_cover = pages[0].path.stem.lower() in ("index", "readme") and not pages[0].unit
         title = rendered[pages[0].name][0].title if has_cover else lessons.name
         title = _TITLE if lessons == NOTEBOOKS else title

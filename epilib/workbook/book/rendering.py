@@ -88,14 +88,16 @@ class Renderer:
 
     def _local(self, link: str) -> str | None:
         """Return where a link leads in the book, copying its file; None if there is none."""
-        parts = urlsplit(link)
-        if parts.scheme or parts.netloc or not parts.path:
+        if (
+            re.match(r"[a-z][a-z0-9+.-]*:|//", link, re.IGNORECASE)
+            or not (parts := urlsplit(link)).path
+        ):
             return link
         path = Path(os.path.normpath(self._page.path.parent / unquote(parts.path)))
         if path in self._names:
             return self._address(f"{self._names[path]}.html") + f"#{parts.fragment}".rstrip("#")
-        # A notebook that is no page is an assignment.
-        if path.is_file() and path.is_relative_to(self._lessons) and path.suffix != ".ipynb":
+        is_assignment = path.suffix.lower() in (".ipynb", ".md")  # or it would be a page
+        if path.is_file() and path.is_relative_to(self._lessons) and not is_assignment:
             name = f"_files/{path.relative_to(self._lessons).as_posix()}"
             shutil.copyfile(path, self._new_file(name))
             return self._address(name)

@@ -55,7 +55,8 @@ def built(tmp_path_factory):
     text = (
         "Before the title.\n# Résumé <b>&amp;</b> `<co>`\n## A (b)\n## A (b)\n# Again\n"
         "![pasted](attachment:my%20image.png) ![own](../pic.png) [data](../data/cases%201.csv) "
-        "[back](../2%20waves.ipynb#Waves) [here](#A-(b)) [quiz](../quiz.ipynb) [out](../../x.txt)"
+        "[back](../2%20waves.ipynb#Waves) [here](#A-(b)) [quiz](../quiz.ipynb) [out](../../x.txt) "
+        "[guide](../guide.md) <a href='http://[odd'>odd</a>"
     )
     outputs = [
         new_output("display_data", {"image/svg+xml": "<svg xmlns='http://www.w3.org/2000/svg'/>"}),
@@ -69,6 +70,7 @@ def built(tmp_path_factory):
         new_code_cell("epi.sir()", outputs=outputs),
     )
     (lessons / "README.md").write_bytes("# R₀ & <i>me</i>\r\n\r\nHello.".encode("utf-16"))
+    (lessons / "guide.md").write_text("BEGIN SOLUTION SECRET")
     (lessons / "data").mkdir()
     for name in ["pic.png", "data/cases 1.csv", "keys_waves.py", "../x.txt"]:
         (lessons / name).write_text("SECRET" if name.endswith((".py", ".txt")) else "1")
