@@ -40,7 +40,6 @@ _SETTINGS = {
     "html_show_copyright": False,
     "html_use_index": False,
     "html_domain_indices": False,
-    "pygments_style": "a11y-high-contrast-light",
 }
 
 
