@@ -14,7 +14,7 @@ lab: $(STUDENT)  ## open the workbook; DIR=notebooks edits the lessons themselve
 
 test: $(READY)  ## unit tests, docstring examples, and every lesson under nbval
 	$(BIN)/python -m compileall -q epilib  # once, for the hundreds of processes that tests start
-	$(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 quick: $(READY)  ## every docstring example, one lesson and the fast unit tests
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(QUICK) $(ARGS)

@@ -322,9 +322,8 @@ def test_long_work_shows_progress_and_can_be_interrupted():
     code = (
         "import io, signal, sys, epilib as epi\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job ignores it
-        "sys.stderr = type('Terminal', (io.TextIOWrapper,), {'isatty': bool})(\n"
-        "    sys.stderr.detach(), line_buffering=True\n"
-        ")\n"
+        "class Terminal(io.TextIOWrapper): isatty = lambda _: True\n"
+        "sys.stderr = Terminal(sys.stderr.detach(), write_through=True)\n"
         "period = epi.LogNormal(-2, 2)\n"
         "epi.StandardSIR(susceptibles=20_000, contact_rate=2, period=period).final_size()"
     )
