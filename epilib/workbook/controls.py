@@ -128,14 +128,18 @@ class Choice:
         return self.options[position]
 
 
+def steps_of(slider: ipywidgets.ValueWidget) -> int:
+    """Return how many whole steps fit in a slider's range."""
+    return int((slider.max - slider.min) / slider.step + 1e-9)
+
+
 def with_player(slider: ipywidgets.ValueWidget) -> ipywidgets.HBox:
     """Return a slider beside buttons that step it along."""
 
     def frame() -> int:
         return round((slider.value - slider.min) / slider.step)
 
-    last = int((slider.max - slider.min) / slider.step + 1e-9)
-    player = ipywidgets.Play(min=0, max=last, value=frame(), interval=_FRAME)
+    player = ipywidgets.Play(min=0, max=steps_of(slider), value=frame(), interval=_FRAME)
 
     def follow_player(_: object) -> None:
         if player.value != frame():

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from epilib.workbook import NOTEBOOKS
 from epilib.workbook.book import website
-from epilib.workbook.book.contents import MANIFEST, Page, contents
+from epilib.workbook.book.contents import MANIFEST, Page, contents, is_cover
 from epilib.workbook.book.frames import cells_with_widgets, draw_frames
 from epilib.workbook.book.rendering import Renderer
 from epilib.workbook.checking import make_outputs_repeatable
@@ -58,7 +58,6 @@ def _all_frames(pages: list[Page], site: Path) -> dict[str, dict]:
 def _install(site: Path, folder: Path) -> None:
     """Copy a site over the last, and remove what only that had. Files added by others stay."""
     files = sorted(x.relative_to(site).as_posix() for x in site.rglob("*") if x.is_file())
-    folder.mkdir(parents=True, exist_ok=True)
     with contextlib.suppress(OSError, ValueError, TypeError):
         for name in set(json.loads((folder / MANIFEST).read_bytes())) - set(files):
             if (old := (folder / name).resolve()).is_relative_to(folder) and old.is_file():
@@ -96,7 +95,7 @@ def build_book(lessons: Path, folder: Path, with_frames: bool) -> None:
                 rendered[page.name] = renderer.render(widgets.get(page.name, {}))
             except (OSError, ValueError) as error:  # such as a picture that is damaged
                 raise ValueError(f"{page.path} cannot be shown: {error}") from None
-        has_cover = pages[0].path.stem.lower() in ("index", "readme") and not pages[0].unit
+        has_cover = is_cover(pages[0].path) and not pages[0].unit
         title = rendered[pages[0].name][0].title if has_cover else lessons.name
         title = _TITLE if lessons == NOTEBOOKS else title
         if warned := website.assemble(title, _PREFACE, pages, rendered, site):

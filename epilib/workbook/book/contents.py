@@ -15,7 +15,6 @@ from epilib.workbook import NOTEBOOKS, pages
 MANIFEST = ".epilib-book.json"  # the files that a book's last build wrote
 REFERENCE = "Reference"
 _RESERVED = re.compile(r"index|search|genindex|api(-.*)?|_.*")
-_COVERS = ("index", "readme")
 _LISTED = re.compile(r"^#+ (.*)|^ *(?:\||[-*]|\d+\.) *\[[^\]]*\]\(([^)#]+)", re.MULTILINE)
 
 
@@ -29,13 +28,18 @@ class Page:
     unit: str
 
 
+def is_cover(path: Path) -> bool:
+    """Say whether a file is the one that opens its folder."""
+    return path.stem.lower() in ("index", "readme")
+
+
 def _in_order(path: Path) -> tuple:
     """Return a key that puts a folder's README first, its subfolders last, and 2 before 10."""
     *folders, name = (
         [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", part.lower()))]
         for part in path.parts
     )
-    return folders, path.stem.lower() not in _COVERS, path.suffix.lower() != ".ipynb", name
+    return folders, not is_cover(path), path.suffix.lower() != ".ipynb", name
 
 
 def _files(folder: Path) -> Iterator[Path]:

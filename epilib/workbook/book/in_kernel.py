@@ -6,6 +6,7 @@ from typing import Any
 
 import ipywidgets
 
+from epilib.workbook.controls import steps_of
 from epilib.workbook.widgets import EXPLORERS, Explorer, collecting_afterwards
 
 _FINEST = 150  # steps of a slider; a finer one is taken in longer steps
@@ -18,7 +19,7 @@ def _explorer(model: str) -> Explorer:
 def _positions(control: Any) -> list:
     if hasattr(control, "options"):
         return list(control.options)
-    steps = int((control.max - control.min) / control.step + 1e-9)
+    steps = steps_of(control)
     places = [*range(0, steps, steps // _FINEST + 1), steps]
     others = (control.min + i * control.step for i in places)
     return sorted(
